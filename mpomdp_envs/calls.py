@@ -1,0 +1,162 @@
+"""How compiled code calls a model that it was not compiled with."""
+
+import math
+
+import numpy as np
+from numba import types
+
+from mpomdp_envs.compiled import BoolMatrix, Floats, IntMatrix, Ints, Outcome, Rng, Struct
+from mpomdp_envs.compiled.functions import caller, compiled
+
+STEP_RESULT = types.Tuple((types.float64, types.boolean))
+_call = caller(types.none)
+_call_for_float = caller(types.float64)
+_call_for_step = caller(STEP_RESULT)
+
+_AGENTS_PER_PRODUCT = 64
+_SAFE_PRODUCT = 1e-290
+
+
+class Rules(Struct):
+    """A bound model. A kernel's field holds its address, or 0 if the model has none."""
+
+    params: int
+    start: int
+    step: int
+    likelihood: int
+    first_observations: int
+    start_given: int
+    mask: int
+    rollout: int
+    guide_start: int
+    guide_act: int
+    guide_update: int
+    n_actions: Ints
+    everyone: Ints
+    correlated_observations: bool
+    discount: float
+
+
+@compiled
+def copy(target: Ints | Floats, source: Ints | Floats) -> None:
+    """Numba's slice assignment is several times slower."""
+    for index in range(len(source)):
+        target[index] = source[index]
+
+
+@compiled
+def copy_rows(target: IntMatrix, source: IntMatrix) -> None:
+    for index in range(source.size):
+        target.flat[index] = source.flat[index]
+
+
+@compiled
+def sample_start(rules: Rules, rng: Rng, state: Ints) -> None:
+    _call(rules.start, (rules.params, rng, state))
+
+
+@compiled
+def sample_start_given(rules: Rules, observations: IntMatrix, rng: Rng, state: Ints) -> None:
+    if rules.start_given:
+        _call(rules.start_given, (rules.params, observations, rng, state))
+    else:
+        sample_start(rules, rng, state)
+
+
+@compiled
+def observe_start(rules: Rules, state: Ints, observations: IntMatrix) -> None:
+    for index in range(observations.size):
+        observations.flat[index] = 0
+    if rules.first_observations:
+        _call(rules.first_observations, (rules.params, state, observations))
+
+
+@compiled
+def step(
+    rules: Rules, state: Ints, actions: Ints, rng: Rng, next_state: Ints, outcome: Outcome
+) -> tuple[float, bool]:
+    return _call_for_step(rules.step, (rules.params, state, actions, rng, next_state, outcome))
+
+
+@compiled
+def likelihood(
+    rules: Rules, agents: Ints, observations: IntMatrix, state: Ints, actions: Ints
+) -> float:
+    return _call_for_float(rules.likelihood, (rules.params, agents, observations, state, actions))
+
+
+@compiled
+def log_likelihood(
+    rules: Rules, agents: Ints, observations: IntMatrix, state: Ints, actions: Ints
+) -> float:
+    """Safe for any team size: one logarithm for each group of agents that does not underflow."""
+    group = len(agents) if rules.correlated_observations else _AGENTS_PER_PRODUCT
+    total, first = 0.0, 0
+    while first < len(agents):
+        members = agents[first : first + group]
+        probability = likelihood(rules, members, observations, state, actions)
+        if probability > _SAFE_PRODUCT or len(members) == 1 or rules.correlated_observations:
+            if not probability > 0:
+                return -np.inf
+            total += math.log(probability)
+            first += group
+        else:
+            group = 1
+    return total
+
+
+@compiled
+def fill_mask(rules: Rules, observations: IntMatrix, allowed: BoolMatrix) -> None:
+    """Entries past an agent's last action are left true: nothing reads them."""
+    for index in range(allowed.size):
+        allowed.flat[index] = True
+    if rules.mask:
+        _call(rules.mask, (rules.params, observations, allowed))
+
+
+@compiled
+def uniform_allowed_action(rules: Rules, allowed: BoolMatrix, agent: int, rng: Rng) -> int:
+    count = 0
+    for action in range(rules.n_actions[agent]):
+        count += allowed[agent, action]
+    skip = rng.integers(count)
+    for action in range(rules.n_actions[agent]):
+        skip -= allowed[agent, action]
+        if skip < 0:
+            return action
+    raise ValueError("the model's mask leaves an agent without any action")
+
+
+@compiled
+def uniform_actions(
+    rules: Rules, observations: IntMatrix, allowed: BoolMatrix, rng: Rng, actions: Ints
+) -> None:
+    """`observations` and the buffer `allowed` are used only if the model has a mask."""
+    n_actions = rules.n_actions
+    if rules.mask:
+        fill_mask(rules, observations, allowed)
+        for agent in range(len(actions)):
+            actions[agent] = uniform_allowed_action(rules, allowed, agent, rng)
+    else:
+        for agent in range(len(actions)):
+            actions[agent] = rng.integers(n_actions[agent])
+
+
+@compiled
+def rollout_actions(rules: Rules, state: Ints, rng: Rng, actions: Ints) -> None:
+    _call(rules.rollout, (rules.params, state, rng, actions))
+
+
+@compiled
+def start_guide(rules: Rules, observations: IntMatrix, memory: Floats) -> None:
+    _call(rules.guide_start, (rules.params, observations, memory))
+
+
+@compiled
+def guide_actions(rules: Rules, memory: Floats, rng: Rng, actions: Ints) -> None:
+    _call(rules.guide_act, (rules.params, memory, rng, actions))
+
+
+@compiled
+def update_guide(rules: Rules, memory: Floats, actions: Ints, observations: IntMatrix) -> None:
+    _call(rules.guide_update, (rules.params, memory, actions, observations))

@@ -1,0 +1,83 @@
+"""The disk cache for compiled functions.
+
+Numba's own cache misses changes to a function's callees, and processes race on its index. Here a
+file is named after everything its content depends on and is written atomically, so it is never
+stale, and two writers of one name write the same thing.
+"""
+
+import contextlib
+import functools
+import hashlib
+import logging
+import os
+import pickle
+import sys
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numba
+import platformdirs
+from numba.core import caching, compiler, serialize
+
+# Emits one INFO record for each function that has to be compiled.
+compile_log = logging.getLogger("mpomdp.compile")
+
+
+def cache_directory() -> Path:
+    """Outside the installation, which may be read-only."""
+    return Path(os.environ.get("MPOMDP_CACHE_DIR") or platformdirs.user_cache_dir("mpomdp"))
+
+
+@functools.cache
+def source_digest(path: str) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+
+
+# Every compiled function depends on how this package lowers structs and calls.
+_FOUNDATION = sorted(source_digest(str(path)) for path in Path(__file__).parent.glob("*.py"))
+
+
+class DiskCache(caching.NullCache):
+    """Stores one function's machine code. Any trouble with the disk only costs a compilation."""
+
+    def __init__(self, name: str, dependencies: Iterable[str]) -> None:
+        self._name = name
+        self._dependencies = sorted(dependencies)
+
+    def _path(self, signature: Any, context: Any) -> Path:
+        identity = (
+            self._dependencies,
+            _FOUNDATION,
+            str(signature),
+            sys.version,
+            numba.__version__,
+            numba.config.BOUNDSCHECK,
+            context.codegen().magic_tuple(),
+        )
+        digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
+        return cache_directory() / f"{self._name}-{digest}.bin"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        with contextlib.suppress(OSError):
+            stored = self._path(signature, context).read_bytes()
+            checksum, payload = stored[:32], stored[32:]
+            if hashlib.sha256(payload).digest() == checksum:
+                return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+        compile_log.info("compiling %s", self._name)
+        self._missed = signature
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals:
+            return
+        payload = serialize.dumps(result._reduce())
+        path = self._path(self._missed, result.target_context)
+        with contextlib.suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+                draft = Path(folder, path.name)
+                draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+                draft.replace(path)

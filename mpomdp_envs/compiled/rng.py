@@ -1,0 +1,73 @@
+"""A generator small enough to inline: SplitMix64 (Steele, Lea and Flood, 2014)."""
+
+from typing import Any
+
+import numpy as np
+from numba.extending import overload_method
+
+from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.structs import Struct, StructType
+
+GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+
+
+class Rng(Struct):
+    """What kernels draw from. Its two methods behave like those of NumPy's `Generator`."""
+
+    state: int
+
+    def random(self) -> float:
+        """Uniform on [0, 1)."""
+        return _random(self)
+
+    def integers(self, high: int) -> int:
+        """Uniform on 0 .. high - 1, for `high` below 2**31."""
+        return _integers(self, high)
+
+
+def seeded_rng(source: np.random.Generator) -> Rng:
+    return Rng(state=draw_seed(source))
+
+
+def draw_seed(source: np.random.Generator) -> int:
+    return int(source.integers(2**63))
+
+
+@compiled
+def mix(word: int) -> int:
+    """Scramble 64 bits, one to one."""
+    bits = np.uint64(word)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64(bits ^ (bits >> np.uint64(31)))  # type: ignore[return-value]
+
+
+@compiled
+def next_word(rng: Rng) -> int:
+    # Unsigned, because the compiler may assume that signed sums do not wrap.
+    rng.state = np.int64(np.uint64(rng.state) + np.uint64(GOLDEN))  # type: ignore[assignment]
+    return mix(rng.state)
+
+
+@compiled
+def _random(rng: Rng) -> float:
+    return (next_word(rng) & (2**53 - 1)) * 2.0**-53
+
+
+@compiled
+def _integers(rng: Rng, high: int) -> int:
+    return ((next_word(rng) & (2**32 - 1)) * high) >> 32
+
+
+@overload_method(StructType, "random", jit_options={"forceinline": True, "_nrt": False})
+def _compiled_random(rng):  # type: ignore[no-untyped-def]
+    return (lambda rng: _random(rng)) if _is_rng(rng) else None
+
+
+@overload_method(StructType, "integers", jit_options={"forceinline": True, "_nrt": False})
+def _compiled_integers(rng, high):  # type: ignore[no-untyped-def]
+    return (lambda rng, high: _integers(rng, high)) if _is_rng(rng) else None
+
+
+def _is_rng(numba_type: Any) -> bool:
+    return bool(numba_type == Rng._numba_type_)

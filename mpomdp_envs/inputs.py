@@ -1,0 +1,141 @@
+"""Users' states, actions and observations as arrays that are safe for compiled code."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpomdp_envs.compiled import IntMatrix, Ints
+from mpomdp_envs.compiled.structs import IntCube
+from mpomdp_envs.model import Model
+
+
+def read_integers(
+    what: str,
+    values: Any,
+    limits: NDArray[np.int32],
+    describe: Callable[[int], str],
+    batched: bool = False,
+) -> NDArray[np.int32]:
+    """A new array, each entry of its last axis below its limit. `describe` names an entry."""
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{what} must be {len(limits)} integers, not {values!r:.200}") from error
+    if array.ndim != 1 + batched or array.shape[-1] != len(limits):
+        shape = f"(batch, {len(limits)})" if batched else f"({len(limits)},)"
+        raise ValueError(f"{what} must have shape {shape}, not {array.shape}: {values!r:.200}")
+    if array.dtype.kind not in "iufb":
+        raise ValueError(f"{what} must be integers, not {values!r:.200}")
+    valid = (array >= 0) & (array < limits)
+    if array.dtype.kind == "f":  # Learning libraries hold whole numbers as floats.
+        valid &= array == np.floor(array)
+    if not valid.all():
+        where = tuple(np.argwhere(~valid)[0])
+        row = f" in row {where[0]}" if batched and len(array) > 1 else ""
+        raise ValueError(
+            f"{describe(where[-1])}{row} is {array[where]}, "
+            f"but must be an integer from 0 to {limits[where[-1]] - 1}"
+        )
+    return array.astype(np.int32, order="C")
+
+
+def agent_index(model: Model, agent: Any) -> int:
+    """From a name such as "agent_0", or an index."""
+    index = agent
+    if isinstance(agent, str) and agent.removeprefix("agent_").isdecimal():
+        number = int(agent.removeprefix("agent_"))
+        index = number if agent == f"agent_{number}" else None
+    if not isinstance(index, int | np.integer) or not 0 <= index < model.n_agents:
+        raise ValueError(f"unknown agent {agent!r}; the agents are agent_0 to {model.agents[-1]}")
+    return int(index)
+
+
+def in_agent_order(model: Model, what: str, by_agent: Mapping[Any, Any]) -> list[Any]:
+    if len(by_agent) != model.n_agents or not all(map(by_agent.__contains__, model.agents)):
+        for agent in by_agent:
+            agent_index(model, agent)
+        missing = next(agent for agent in model.agents if agent not in by_agent)
+        raise ValueError(
+            f"no {what} for {missing}; one is needed for each of agent_0 to {model.agents[-1]}"
+        )
+    return [by_agent[agent] for agent in model.agents]
+
+
+def read_actions(model: Model, actions: Any, batched: bool = False) -> NDArray[np.int32]:
+    """From a dict, a sequence in agent order, or with `batched` one such sequence a row."""
+    if isinstance(actions, Mapping):
+        actions = in_agent_order(model, "action", actions)
+    return read_integers(
+        "the actions", actions, model.action_limits, lambda i: f"agent_{i}'s action", batched
+    )
+
+
+def read_states(model: Model, states: Any) -> IntMatrix:
+    limits = np.asarray(model.state_sizes, np.int32)
+    if isinstance(states, list) and len(states) == 1:
+        return read_integers("a state", states[0], limits, lambda i: f"state entry {i}")[None]
+    return read_integers("the states", states, limits, lambda i: f"state entry {i}", batched=True)
+
+
+def read_observation(model: Model, agent: int, observation: Any) -> Ints:
+    limits = model.observation_limits[agent, : len(model.observation_sizes[agent])]
+    if len(limits) == 1 and np.isscalar(observation):
+        observation = [observation]
+    what = f"agent_{agent}'s observation"
+    return read_integers(what, observation, limits, lambda i: f"entry {i} of {what}")
+
+
+def read_observations(model: Model, observations: Any) -> IntMatrix:
+    """[agent, entry], from a dict or from the Gymnasium view's joined vector."""
+    if not isinstance(observations, Mapping):
+        return read_joined_observations(model, observations, batched=False)[0]
+    rows = in_agent_order(model, "observation", observations)
+    limits = model.observation_limits
+    try:  # One check for the whole team is much faster than one for each agent.
+        together = np.array(rows)
+        same_form = together.shape == limits.shape and together.dtype.kind in "iu"
+        if same_form and ((together >= 0) & (together < limits)).all():
+            return together.astype(np.int32)
+    except (ValueError, TypeError):
+        pass
+    result = np.zeros(limits.shape, np.int32)
+    for agent, row in enumerate(rows):
+        entries = read_observation(model, agent, row)
+        result[agent, : len(entries)] = entries
+    return result
+
+
+def read_joined_observations(model: Model, joined: Any, batched: bool = True) -> IntCube:
+    """[row, agent, entry], from vectors of the Gymnasium view."""
+    limits = model.observation_limits
+    used = limits > 0
+
+    def describe(position: int) -> str:
+        agent, entry = np.argwhere(used)[position]
+        return f"entry {entry} of agent_{agent}'s observation"
+
+    rows = np.atleast_2d(read_integers("the observations", joined, limits[used], describe, batched))
+    result = np.zeros((len(rows), *limits.shape), np.int32)
+    result[:, used] = rows
+    return result
+
+
+def joined_observations(model: Model, observations: NDArray[np.int32]) -> NDArray[np.int64]:
+    """The Gymnasium view of observations [..., agent, entry]."""
+    used = model.observation_limits > 0
+    if used.all():
+        return observations.reshape(*observations.shape[:-2], used.size).astype(np.int64)
+    return observations[..., used].astype(np.int64)
+
+
+def observations_by_agent(
+    model: Model, observations: NDArray[np.int32]
+) -> dict[str, NDArray[np.int64]]:
+    """The PettingZoo view of observations [agent, entry], or of a batch [row, agent, entry]."""
+    by_agent = np.moveaxis(observations, -2, 0).astype(np.int64, order="C")
+    if model.observation_limits.all():
+        return dict(zip(model.agents, by_agent, strict=True))
+    rows = zip(model.agents, by_agent, model.observation_sizes, strict=True)
+    return {agent: row[..., : len(sizes)] for agent, row, sizes in rows}

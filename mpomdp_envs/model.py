@@ -1,0 +1,185 @@
+"""What a problem is: sizes, parameters and kernels. See docs/models.md."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mpomdp_envs.checks import check_float, check_int
+from mpomdp_envs.compiled.functions import Compiled
+from mpomdp_envs.compiled.structs import Struct
+
+if TYPE_CHECKING:
+    from mpomdp_envs.runtime import Runtime
+
+MAX_AGENTS = 100_000
+MAX_ACTIONS = 100_000
+
+Kernel = Callable[..., Any]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PlannerDefaults:
+    """The settings that planners use on a model unless they are given others."""
+
+    simulations: int = 1000
+    depth: int = 20
+    exploration: float | None = None  # None scales it to the returns seen
+    particles_per_edge: int = 500
+    node_particles: int = 10
+    maximizer: str = "ve"
+    graph: Any = "line"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Guide:
+    """A cheap policy with memory. Its kernels see actions and observations, never the state.
+
+    start(params, observations, memory)            fill the memory at reset
+    act(params, memory, rng, actions)              choose; later calls may not rely on its writes
+    update(params, memory, actions, observations)  learn from any actions, its own or not
+    """
+
+    memory_size: int
+    start: Kernel
+    act: Kernel
+    update: Kernel
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class StateBlocks:
+    """Parts of the state that are independent enough to be resampled separately.
+
+    block_of[entry] is the block of each state entry. observed[agent][action] is the block that the
+    agent's observation tells about after that action, or -1 for none.
+    """
+
+    block_of: ArrayLike
+    observed: ArrayLike
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Model:
+    """A stateless problem. States, actions and observations are `int32` arrays in its kernels.
+
+    Required kernels:
+        start(params, rng, state)
+        step(params, state, actions, rng, next_state, outcome) -> (reward, terminated)
+    Optional kernels:
+        likelihood(params, agents, observations, state, actions) -> the probability of the listed
+            agents' rows of `observations`, given the state after `actions`
+        first_observations(params, state, observations)  what reset returns; zeros without it
+        start_given(params, observations, rng, state)    a start that agrees with those
+        mask(params, observations, allowed)              clear what is forbidden in `allowed`
+                                                         [agent, action], from that agent's row
+        rollout(params, state, rng, actions)             unmasked actions; uniform without it
+    """
+
+    name: str
+    params: Struct
+    n_actions: Sequence[int]  # per agent
+    observation_sizes: Sequence[Sequence[int]]  # per agent, the number of values of each entry
+    state_sizes: Sequence[int]
+    start: Kernel
+    step: Kernel
+    likelihood: Kernel | None = None
+    correlated_observations: bool = False  # whether `likelihood` is more than a product
+    first_observations: Kernel | None = None
+    start_given: Kernel | None = None
+    mask: Kernel | None = None
+    rollout: Kernel | None = None
+    reward_terms: Sequence[Sequence[int]] = ()  # per term, the agents near it
+    state_blocks: StateBlocks | None = None
+    guide: Guide | None = None
+    blind: Callable[[int], ArrayLike] | None = None  # the actions at each step, without looking
+    discount: float = 0.95
+    max_cycles: int = 20
+    defaults: PlannerDefaults = PlannerDefaults()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.params, Struct):
+            raise TypeError(f"params must be a Struct, not {type(self.params).__name__}")
+        check_float("discount", self.discount, 0, 1)
+        check_int("max_cycles", self.max_cycles, 1)
+        self._check_sizes()
+        self._check_kernels()
+        self._check_structure()
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name} with {self.n_agents} agents>"
+
+    @property
+    def n_agents(self) -> int:
+        return len(self.n_actions)
+
+    @functools.cached_property
+    def agents(self) -> tuple[str, ...]:
+        return tuple(f"agent_{index}" for index in range(self.n_agents))
+
+    @functools.cached_property
+    def action_limits(self) -> NDArray[np.int32]:
+        return np.array(self.n_actions, np.int32)
+
+    @functools.cached_property
+    def observation_limits(self) -> NDArray[np.int32]:
+        """[agent, entry]: the number of values, and 0 past the end of a shorter observation."""
+        limits = np.zeros((self.n_agents, max(map(len, self.observation_sizes))), np.int32)
+        for row, sizes in zip(limits, self.observation_sizes, strict=True):
+            row[: len(sizes)] = sizes
+        return limits
+
+    def bind(self) -> "Runtime":
+        """Load the kernels for one user, such as an environment or a policy."""
+        from mpomdp_envs.runtime import Runtime
+
+        return Runtime(self)
+
+    def _check_sizes(self) -> None:
+        check_int("the number of agents", self.n_agents, 1, MAX_AGENTS)
+        if len(self.observation_sizes) != self.n_agents:
+            raise ValueError(
+                f"observation_sizes has {len(self.observation_sizes)} rows, "
+                f"but n_actions has {self.n_agents} agents"
+            )
+        for count in self.n_actions:
+            check_int("each of n_actions", count, 1, MAX_ACTIONS)
+        rows = [("observation_sizes", row) for row in self.observation_sizes]
+        for name, row in [*rows, ("state_sizes", self.state_sizes)]:
+            if not hasattr(row, "__len__") or len(row) == 0:
+                raise ValueError(f"{name} needs a non-empty sequence of sizes, not {row!r}")
+            for size in row:
+                check_int(f"each of {name}", size, 1)
+
+    def _check_kernels(self) -> None:
+        optional = ("likelihood", "first_observations", "start_given", "mask", "rollout")
+        kernels = {"start": self.start, "step": self.step}
+        kernels |= {name: given for name in optional if (given := getattr(self, name)) is not None}
+        if self.guide is not None:
+            check_int("guide.memory_size", self.guide.memory_size, 0)
+            kernels |= {f"guide.{n}": getattr(self.guide, n) for n in ("start", "act", "update")}
+        for name, function in kernels.items():
+            if not isinstance(function, Compiled):
+                raise TypeError(f"{name} must be decorated with @kernel, but is {function!r}")
+
+    def _check_structure(self) -> None:
+        for agents in self.reward_terms:
+            if len(agents) == 0 or len(set(agents)) != len(agents):
+                raise ValueError(f"a reward term needs one or more distinct agents, not {agents}")
+            for agent in agents:
+                check_int("each agent of a reward term", agent, 0, self.n_agents - 1)
+        if self.state_blocks is None:
+            return
+        block_of = np.asarray(self.state_blocks.block_of)
+        observed = np.asarray(self.state_blocks.observed)
+        for name, array, shape, low in (
+            ("block_of", block_of, (len(self.state_sizes),), 0),
+            ("observed", observed, (self.n_agents, max(self.n_actions)), -1),
+        ):
+            if array.shape != shape or array.dtype.kind not in "iu":
+                raise ValueError(f"state_blocks.{name} must be integers of shape {shape}")
+            for value in (array.min(), array.max()):
+                last = min(int(block_of.max()), len(block_of) - 1)
+                check_int(f"each of state_blocks.{name}", value, low, last)

@@ -1,0 +1,92 @@
+"""The rules of FireFightingGraph: agent i fights at house i (left) or i + 1 (right)."""
+
+from mpomdp_envs.compiled import Floats, IntMatrix, Ints, Outcome, Rng, Struct, kernel
+
+LEFT, RIGHT, NO_SIDE = range(3)
+FLAMES, SIDE = range(2)
+
+
+class FireFighting(Struct):
+    n_levels: int
+    change_chance: Floats  # by `situation`
+    flame_chance: Floats  # by level
+
+
+@kernel
+def situation(fighters: int, neighbour_burns: bool, burns: bool) -> int:
+    return 4 * fighters + 2 * neighbour_burns + burns
+
+
+def change_chances(spread: float, growth: float, extinguish: float) -> list[float]:
+    """The chance that a house's level changes, in the order of `situation`."""
+    unattended = [0.0, growth, spread, spread]
+    one_fighter = [1.0, 1.0, extinguish, extinguish]
+    return unattended + one_fighter + [1.0] * 4
+
+
+@kernel
+def changed_level(params: FireFighting, level: int, fighters: int) -> int:
+    # Arithmetic, because a branch on random actions is mispredicted half the time.
+    return min(max(level + 1 - 2 * fighters, 0), params.n_levels - 1) * (fighters < 2)
+
+
+@kernel
+def start(params: FireFighting, rng: Rng, state: Ints) -> None:
+    for house in range(len(state)):
+        state[house] = rng.integers(params.n_levels)
+
+
+@kernel
+def first_observations(params: FireFighting, state: Ints, observations: IntMatrix) -> None:
+    for agent in range(len(observations)):
+        observations[agent, SIDE] = NO_SIDE
+
+
+@kernel
+def step(
+    params: FireFighting, state: Ints, actions: Ints, rng: Rng, next_state: Ints, outcome: Outcome
+) -> tuple[float, bool]:
+    n_agents, change_chance = len(actions), params.change_chance
+    total, left_level, from_left = 0, 0, 0
+    for house in range(n_agents + 1):
+        level = state[house]
+        right_level, side = 0, RIGHT
+        if house < n_agents:
+            right_level, side = state[house + 1], actions[house]
+        fighters = from_left + (side == LEFT)
+        chance = change_chance[situation(fighters, left_level + right_level > 0, level > 0)]
+        change = changed_level(params, level, fighters) - level
+        new_level = level + change * (rng.random() < chance)
+        next_state[house] = new_level
+        total += new_level
+        left_level, from_left = level, side
+
+    if outcome.wants_observations:
+        observations, flame_chance = outcome.observations, params.flame_chance
+        for agent in range(n_agents):
+            side = actions[agent]
+            observations[agent, FLAMES] = rng.random() < flame_chance[next_state[agent + side]]
+            observations[agent, SIDE] = side
+    if outcome.wants_terms:
+        terms = outcome.terms
+        for house in range(n_agents + 1):
+            terms[house] = -next_state[house]
+    return float(-total), total == 0
+
+
+@kernel
+def signal_chance(params: FireFighting, level: int, flames: int) -> float:
+    return abs(1 - flames - params.flame_chance[level])
+
+
+@kernel
+def likelihood(
+    params: FireFighting, agents: Ints, observations: IntMatrix, state: Ints, actions: Ints
+) -> float:
+    probability = 1.0
+    for agent in agents:
+        side = actions[agent]
+        if observations[agent, SIDE] != side:
+            return 0.0
+        probability *= signal_chance(params, state[agent + side], observations[agent, FLAMES])
+    return probability

@@ -1,0 +1,131 @@
+"""Multi-agent RockSample (Smith and Simmons, 2004; Cai et al., 2021): options and structure."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpomdp_envs.checks import check_bool, check_float, check_int, check_seed
+from mpomdp_envs.compiled import IntMatrix
+from mpomdp_envs.model import Model, PlannerDefaults, StateBlocks
+from mpomdp_envs.problems import grid
+from mpomdp_envs.problems import mars_rules as rules
+
+_MAX_ROVERS = 4096
+_MAX_ROCKS = 4096
+# fmt: off
+_STANDARD_LAYOUTS = {
+    (7, 8): [(2, 0), (0, 1), (3, 1), (6, 3), (2, 4), (3, 4), (5, 5), (1, 6)],
+    (11, 11): [(0, 3), (0, 7), (1, 8), (2, 4), (3, 3), (3, 8), (4, 3), (5, 8), (6, 1), (9, 3),
+               (9, 9)],
+    (15, 15): [(0, 4), (0, 8), (1, 10), (3, 5), (4, 4), (4, 10), (5, 3), (7, 10), (7, 1), (14, 5),
+               (11, 12), (12, 2), (2, 6), (6, 14), (9, 11)],
+}
+# fmt: on
+
+
+def mars_model(
+    *,
+    n_agents: int = 3,
+    size: int = 15,
+    n_rocks: int | None = None,
+    rocks: Sequence[Sequence[int]] | None = None,
+    layout_seed: int | None = None,
+    penalty: float = 1.0,
+    mask: bool = True,
+    exit_reward: float = 10.0,
+    rock_reward: float = 10.0,
+    half_distance: float = 20.0,
+    max_cycles: int = 40,
+    discount: float = 0.95,
+) -> Model:
+    """`n_rocks` is 15 unless `rocks` gives the cells."""
+    n_agents = check_int("n_agents", n_agents, 1, _MAX_ROVERS)
+    size = check_int("size", size, 1, grid.MAX_SIZE)
+    start_rows = [(2 * rover + 1) * size // (2 * n_agents) for rover in range(n_agents)]
+    if rocks is None:
+        cells = _layout(size, 15 if n_rocks is None else n_rocks, layout_seed, start_rows)
+    else:
+        cells = _given_cells(size, n_rocks, layout_seed, rocks)
+    rock_at = np.full((size + 1, size), rules.NO_ROCK)
+    rock_at[cells[:, 0], cells[:, 1]] = np.arange(len(cells))
+    distances = np.hypot(*np.indices((size, size)))
+    params = rules.Mars(
+        size=size,
+        rocks=cells,
+        rock_at=rock_at,
+        start_rows=start_rows,
+        accuracy=(1 + 2 ** (-distances / check_float("half_distance", half_distance, 1e-9))) / 2,
+        exit_reward=check_float("exit_reward", exit_reward),
+        rock_reward=check_float("rock_reward", rock_reward),
+        penalty=check_float("penalty", penalty, 0),
+        masked=check_bool("mask", mask),
+        discount=check_float("discount", discount, 0, 1),
+    )
+    rock_blocks = list(range(1, len(cells) + 1))
+    return Model(
+        name="MARS",
+        params=params,
+        n_actions=[rules.FIRST_SENSE + len(cells)] * n_agents,
+        observation_sizes=[(3, size + 1, size)] * n_agents,
+        state_sizes=[size + 1, size] * n_agents + [2] * len(cells),
+        start=rules.start,
+        step=rules.step,
+        likelihood=rules.likelihood,
+        first_observations=grid.report_positions,
+        start_given=rules.start_given,
+        mask=rules.mask if mask else None,
+        rollout=rules.rollout,
+        reward_terms=[[rover] for rover in range(n_agents)],
+        state_blocks=StateBlocks(
+            block_of=[0] * (2 * n_agents) + rock_blocks,
+            observed=np.tile([0] * rules.FIRST_SENSE + rock_blocks, (n_agents, 1)),
+        ),
+        blind=functools.partial(_drive_east, n_agents),
+        discount=discount,
+        max_cycles=max_cycles,
+        defaults=PlannerDefaults(
+            simulations=10_000,
+            depth=25,
+            exploration=1.25,
+            particles_per_edge=100,
+            graph=grid.default_graph(n_agents),
+        ),
+    )
+
+
+def _drive_east(n_agents: int, step: int) -> list[int]:
+    return [grid.EAST] * n_agents
+
+
+def _layout(size: int, n_rocks: int, layout_seed: int | None, start_rows: list[int]) -> IntMatrix:
+    n_rocks = check_int("n_rocks", n_rocks, 0, _MAX_ROCKS)
+    if check_seed("layout_seed", layout_seed) is None and (size, n_rocks) in _STANDARD_LAYOUTS:
+        return np.array(_STANDARD_LAYOUTS[size, n_rocks], np.int32)
+    # Cells are numbered x * size + y, so a start's number is its row.
+    free = np.setdiff1d(np.arange(size * size), start_rows)
+    check_int(f"n_rocks on a map of size {size}", n_rocks, 0, len(free))
+    chosen = np.random.default_rng(layout_seed or 0).choice(free, n_rocks, replace=False)
+    return np.stack(np.divmod(chosen, size), axis=1).astype(np.int32)
+
+
+def _given_cells(
+    size: int, n_rocks: int | None, layout_seed: int | None, rocks: Sequence[Sequence[int]]
+) -> IntMatrix:
+    if layout_seed is not None:
+        raise ValueError("give either rocks or layout_seed, not both")
+    try:
+        pairs = [(x, y) for x, y in rocks]
+    except (TypeError, ValueError):
+        raise ValueError(f"rocks must be a list of (x, y) cells, not {rocks!r:.200}") from None
+    check_int("the number of rocks", len(pairs), 0, _MAX_ROCKS)
+    if n_rocks is not None and n_rocks != len(pairs):
+        raise ValueError(f"n_rocks is {n_rocks!r}, but rocks lists {len(pairs)} cells")
+    seen = set()
+    for pair in pairs:
+        for coordinate in pair:
+            check_int(f"each coordinate of the rock {pair}", coordinate, 0, size - 1)
+        if pair in seen:
+            raise ValueError(f"rocks lists the cell {pair} twice; cells must be distinct")
+        seen.add(pair)
+    return np.array(pairs, np.int32).reshape(-1, 2)

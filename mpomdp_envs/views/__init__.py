@@ -1,0 +1,1 @@
+"""Any model as a PettingZoo or Gymnasium environment."""

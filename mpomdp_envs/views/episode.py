@@ -1,0 +1,79 @@
+"""One running episode, under both the PettingZoo and the Gymnasium view."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mpomdp_envs.checks import check_choice, check_seed
+from mpomdp_envs.compiled import IntMatrix, Ints, Rng
+from mpomdp_envs.compiled.rng import draw_seed
+from mpomdp_envs.inputs import read_actions
+from mpomdp_envs.model import Model
+from mpomdp_envs.runtime import Steps
+from mpomdp_envs.views.simulator import Simulator
+
+RENDER_MODES = ["ansi", "rgb_array", "human"]
+
+
+class Episode(Simulator):
+    """Everything is validated before anything changes, so an error leaves the episode as it was."""
+
+    def __init__(self, model: Model, render_mode: str | None = None) -> None:
+        super().__init__(model)
+        if render_mode is not None:
+            check_choice("render_mode", render_mode, RENDER_MODES)
+        self.render_mode = render_mode
+        self._rng = Rng()
+        # Made at the first reset: copies taken before it must not all play the same episodes.
+        self._seeds: np.random.Generator | None = None
+        self._state: Any = None
+        self._observations: IntMatrix | None = None
+        self._actions: Ints | None = None
+        self._steps = 0
+        self._ended = False
+
+    def state(self) -> Any:
+        """The hidden state, as a copy."""
+        if self._observations is None:
+            raise RuntimeError("there is no state yet: call reset() first")
+        return copy.deepcopy(self._state)
+
+    def _begin(self, seed: int | None, options: Mapping[str, Any] | None) -> IntMatrix:
+        seed = check_seed("seed", seed)
+        states = None
+        if options is not None and "state" in options:
+            states = self._runtime.encode([copy.deepcopy(options["state"])])
+        if seed is not None or self._seeds is None:
+            self._seeds = np.random.default_rng(seed)
+        self._rng.state = draw_seed(self._seeds)
+        if states is None:
+            states = self._runtime.sample_starts(1, self._rng)
+        observations: IntMatrix = self._runtime.observe_starts(states)[0]
+        self._state, self._observations = self._decode(states)[0], observations
+        self._actions, self._steps, self._ended = None, 0, False
+        return observations
+
+    def _check_running(self) -> None:
+        if self._observations is None:
+            raise RuntimeError("step() was called before reset()")
+        if self._ended:
+            raise RuntimeError(f"the episode ended after {self._steps} steps: call reset()")
+
+    def _advance(self, actions: Any, terms: bool = False) -> tuple[Steps, bool]:
+        """The step as a batch of one, and whether it ran into `max_cycles`."""
+        self._check_running()
+        joint = read_actions(self.model, actions)
+        states, rng_before = self._runtime.encode([self._state]), self._rng.state
+        try:
+            steps = self._runtime.step(states, joint[None], self._rng, terms)
+        except BaseException:  # A model may refuse an action.
+            self._rng.state = rng_before
+            raise
+        self._state, self._observations = self._decode(steps.states)[0], steps.observations[0]
+        self._actions = joint
+        self._steps += 1
+        truncated = not steps.terminated[0] and self._steps >= self.max_cycles
+        self._ended = bool(steps.terminated[0]) or truncated
+        return steps, truncated
