@@ -1,0 +1,100 @@
+"""Observation dicts in, action dicts out."""
+
+import abc
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpomdp_agents.results import SearchInfo
+from mpomdp_envs.checks import check_seed
+from mpomdp_envs.compiled import IntMatrix, Ints
+from mpomdp_envs.inputs import read_actions, read_joined_observations, read_observations
+from mpomdp_envs.model import Model
+
+
+class Policy(abc.ABC):
+    """Acts for the whole team. It holds the rules and what it has observed, never an environment.
+
+    Subclasses work on validated arrays, in `_begin`, `_update` and `_decide`.
+    """
+
+    def __init__(self, model: Model, max_cycles: int, seed: int | None) -> None:
+        self.model = model
+        self.max_cycles = max_cycles
+        self.last_search: SearchInfo | None = None
+        self._random = np.random.default_rng(check_seed("seed", seed))
+        self._steps = 0  # decisions made in this episode
+        self._actions: Ints | None = None
+
+    def reset(self, seed: int | None = None) -> None:
+        """Forget the episode. Without a seed, the random stream carries on."""
+        if check_seed("seed", seed) is not None:
+            self._random = np.random.default_rng(seed)
+        self._steps, self._actions, self.last_search = 0, None, None
+
+    def __call__(self, observations: Any, executed: Any = None) -> Any:
+        """Decide. A dict gives a dict, and the Gymnasium view's vector gives an array.
+
+        `executed` is what was really played in the last step, if not what this policy chose.
+        """
+        rows = read_observations(self.model, observations)
+        actions = self._act(rows, None if executed is None else read_actions(self.model, executed))
+        if isinstance(observations, Mapping):
+            return dict(zip(self.model.agents, actions.tolist(), strict=True))
+        return actions.astype(np.int64)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[NDArray[np.int64], Any]:
+        """Stable-Baselines3's protocol. `state` holds one copy of this policy per environment."""
+        batched = np.ndim(observation) == 2
+        rows = read_joined_observations(self.model, observation, batched)
+        if state is None:
+            state = tuple(self._spawn() for _ in rows)
+        starts = np.broadcast_to(False if episode_start is None else episode_start, len(rows))
+        actions = np.empty((len(rows), self.model.n_agents), np.int64)
+        for index, (member, start) in enumerate(zip(state, starts, strict=True)):
+            if start:
+                member.reset()
+            actions[index] = member._act(rows[index], None)
+        self.last_search = state[-1].last_search
+        return (actions if batched else actions[0]), state
+
+    def _spawn(self) -> "Policy":
+        member = copy.deepcopy(self, {id(self.model): self.model})
+        member.reset(int(self._random.integers(2**63)))
+        return member
+
+    def _act(self, observations: IntMatrix, executed: Ints | None) -> Ints:
+        if self._steps >= self.max_cycles:
+            raise RuntimeError(
+                f"the policy has made all {self.max_cycles} decisions of an episode: call reset()"
+            )
+        if self._steps == 0:
+            if executed is not None:
+                raise ValueError("executed= was given, but this is the episode's first decision")
+            self._begin(observations)
+        elif self._actions is not None:
+            self._update(self._actions if executed is None else executed, observations)
+        # If the search is interrupted, calling again with these observations resumes here.
+        self._actions = None
+        self._actions = self._decide(observations)
+        self._steps += 1
+        return self._actions
+
+    def _begin(self, observations: IntMatrix) -> None:  # noqa: B027
+        """Take in the observations that reset returned."""
+
+    def _update(self, actions: Ints, observations: IntMatrix) -> None:  # noqa: B027
+        """Take in one step."""
+
+    @abc.abstractmethod
+    def _decide(self, observations: IntMatrix) -> Ints:
+        """A new array of actions, with `max_cycles - _steps` steps left."""
