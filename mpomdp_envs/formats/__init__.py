@@ -1,0 +1,1 @@
+"""The `.pomdp` and `.dpomdp` formats, and the exact tables behind them."""

@@ -1,0 +1,136 @@
+"""From a `.pomdp` or `.dpomdp` file to an environment. See docs/model-files.md."""
+
+import dataclasses
+import itertools
+import math
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from scipy import sparse
+
+from mpomdp_envs.checks import check_float, check_options
+from mpomdp_envs.formats import tables
+from mpomdp_envs.formats.entries import EntryReader
+from mpomdp_envs.formats.header import Header, read_header
+from mpomdp_envs.formats.limits import FileError
+from mpomdp_envs.formats.rewards import resolve_rewards
+from mpomdp_envs.formats.rows import from_matrix, resolve_rows
+from mpomdp_envs.formats.text import ENTRY_KEYWORDS, read_text, statements
+from mpomdp_envs.model import Model, PlannerDefaults
+from mpomdp_envs.registry import make
+from mpomdp_envs.views.parallel import ParallelView
+
+__all__ = ["load"]
+
+# Neither format has a horizon, so an export keeps it in a comment that other programs skip.
+HORIZON_COMMENT = "# mpomdp max_cycles:"
+_HORIZON = re.compile(rf"^[ \t]*{HORIZON_COMMENT}[ \t]*([1-9][0-9]{{0,9}})[ \t]*$", re.MULTILINE)
+_OPTIONS = ("max_cycles", "discount", "render_mode", "local_rewards")
+_UNDISCOUNTED_STEPS = 10
+_MAX_DEFAULT_STEPS = 1000
+_NEGLIGIBLE_WEIGHT = 0.01
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FileModel(Model):
+    """A model with the names that its file declares. A tuple is empty where it gave a count."""
+
+    state_names: tuple[str, ...]
+    action_names: tuple[tuple[str, ...], ...]  # by agent
+    observation_names: tuple[tuple[str, ...], ...]
+
+
+def load(path: str | os.PathLike[str], **options: Any) -> ParallelView:
+    """A PettingZoo parallel environment from a `.pomdp` or `.dpomdp` file, gzipped or not.
+
+    The options are `max_cycles`, `discount` and `render_mode`. A wrong file raises a
+    `ValueError` with its line and cause.
+    """
+    check_options("load", options, _OPTIONS)
+    path = Path(path)
+    try:
+        model = _read_model(path, options.pop("discount", None), options.pop("max_cycles", None))
+    except FileError as error:
+        place = f"{path}, line {error.line}" if error.line else str(path)
+        raise ValueError(f"{place}: {error}") from None
+    return make(model, **options)
+
+
+def _read_model(path: Path, discount: float | None, max_cycles: int | None) -> FileModel:
+    text = read_text(path)
+    try:
+        header, params = _read_tables(text)
+    except FileError as error:
+        error.line = error.line or text.rstrip().count("\n") + 1
+        raise
+    if discount is None and header.discount is None:
+        raise FileError("'discount:' is missing; add it to the file, or pass the discount option")
+    discount = check_float("discount", header.discount if discount is None else discount, 0, 1)
+    if max_cycles is None:
+        noted = _HORIZON.search(text, 0, 1000)
+        max_cycles = int(noted[1]) if noted else _default_horizon(discount)
+    return FileModel(
+        name=re.sub(r"(\.d?pomdp)?(\.gz)?$", "", path.name, flags=re.IGNORECASE) or path.name,
+        params=params,
+        n_actions=header.actions.sizes,
+        observation_sizes=[(size,) for size in header.observations.sizes],
+        state_sizes=[header.states.count],
+        start=tables.start,
+        step=tables.step,
+        likelihood=tables.likelihood,
+        correlated_observations=len(header.actions.parts) > 1,
+        discount=discount,
+        max_cycles=max_cycles,
+        defaults=PlannerDefaults(simulations=10_000, depth=20, particles_per_edge=1000),
+        state_names=header.states.parts[0].names,
+        action_names=tuple(part.names for part in header.actions.parts),
+        observation_names=tuple(part.names for part in header.observations.parts),
+    )
+
+
+def _default_horizon(discount: float) -> int:
+    if discount in (0, 1):
+        return _UNDISCOUNTED_STEPS
+    steps = math.ceil(math.log(_NEGLIGIBLE_WEIGHT) / math.log(discount))
+    return min(max(steps, _UNDISCOUNTED_STEPS), _MAX_DEFAULT_STEPS)
+
+
+def _read_tables(text: str) -> tuple[Header, tables.Tables]:
+    remaining, declarations, first_entry = statements(text), [], []
+    for statement in remaining:
+        if statement.keyword in ENTRY_KEYWORDS:
+            first_entry.append(statement)
+            break
+        declarations.append(statement)
+    header = read_header(declarations, first_entry[0].line if first_entry else 0)
+    states, actions, observations = header.states, header.actions, header.observations
+    readers = {
+        "t": EntryReader("T", (actions, states, states), header),
+        "o": EntryReader("O", (actions, states, observations), header),
+        "r": EntryReader("R", (actions, states, states, observations), header),
+    }
+    for statement in itertools.chain(first_entry, remaining):
+        if statement.keyword not in readers:
+            raise FileError(f"'{statement.keyword}:' must come before T, O and R", statement.line)
+        readers[statement.keyword].read(statement)
+
+    def rows(letter: str) -> Any:
+        return resolve_rows(
+            readers[letter.lower()].cells,
+            lambda action, state: (
+                f"the probabilities of '{letter}: {actions.label(action)} : {states.label(state)}'"
+            ),
+        )
+
+    return header, tables.Tables(
+        n_states=states.count,
+        n_actions=actions.sizes,
+        n_observations=observations.sizes,
+        observation_parts=tables.all_joint(observations.sizes),
+        start=from_matrix(sparse.csr_array(header.start[None])),
+        transitions=rows("T"),
+        observations=rows("O"),
+        rewards=resolve_rewards(readers["r"].cells),
+    )
