@@ -1,13 +1,15 @@
 """Observation dicts in, action dicts out."""
 
 import abc
+import contextlib
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mpomdp_agents.batching import Batch, read_flags
 from mpomdp_agents.results import SearchInfo
 from mpomdp_envs.checks import check_seed
 from mpomdp_envs.compiled import IntMatrix, Ints
@@ -40,7 +42,13 @@ class Policy(abc.ABC):
 
         `executed` is what was really played in the last step, if not what this policy chose.
         """
-        rows = read_observations(self.model, observations)
+        if isinstance(observations, np.ndarray) and observations.ndim == 2:
+            raise ValueError(
+                f"the observations have shape {observations.shape}: give a dict by agent or one "
+                "joined vector, or use predict() for a vector environment"
+            )
+        with _suspecting_wrappers():
+            rows = read_observations(self.model, observations)
         actions = self._act(rows, None if executed is None else read_actions(self.model, executed))
         if isinstance(observations, Mapping):
             return dict(zip(self.model.agents, actions.tolist(), strict=True))
@@ -52,18 +60,30 @@ class Policy(abc.ABC):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = False,
-    ) -> tuple[NDArray[np.int64], Any]:
-        """Stable-Baselines3's protocol. `state` holds one copy of this policy per environment."""
-        batched = np.ndim(observation) == 2
-        rows = read_joined_observations(self.model, observation, batched)
+        *,
+        episode_end: Any = None,
+    ) -> tuple[NDArray[np.int64], Batch]:
+        """Stable-Baselines3's protocol, on the Gymnasium view, for one environment or a batch.
+
+        `state` holds a copy of this policy for each environment: start with None, and pass back
+        what was returned. `episode_start` marks the first observation of an episode. Gymnasium's
+        vector environments also show the last one: mark it with `episode_end`, and the next is
+        taken as a first. `deterministic` has no effect, since the seed fixes every choice.
+        """
+        if isinstance(observation, Mapping):
+            raise ValueError("predict() takes the Gymnasium view's vectors; call policy(a_dict)")
+        with _suspecting_wrappers():
+            batched = np.ndim(observation) == 2
+            rows = read_joined_observations(self.model, observation, batched)
+        starts = read_flags("episode_start", episode_start, len(rows))
+        ends = read_flags("episode_end", episode_end, len(rows))
         if state is None:
-            state = tuple(self._spawn() for _ in rows)
-        starts = np.broadcast_to(False if episode_start is None else episode_start, len(rows))
-        actions = np.empty((len(rows), self.model.n_agents), np.int64)
-        for index, (member, start) in enumerate(zip(state, starts, strict=True)):
-            if start:
-                member.reset()
-            actions[index] = member._act(rows[index], None)
+            state = Batch([self._spawn() for _ in rows])
+            if episode_start is None and episode_end is None:
+                state.warn_unless_first(rows)
+        if not isinstance(state, Batch):
+            raise ValueError(f"state must be None or what predict() returned, not {state!r:.200}")
+        actions = state.act(rows, starts, ends)
         self.last_search = state[-1].last_search
         return (actions if batched else actions[0]), state
 
@@ -98,3 +118,14 @@ class Policy(abc.ABC):
     @abc.abstractmethod
     def _decide(self, observations: IntMatrix) -> Ints:
         """A new array of actions, with `max_cycles - _steps` steps left."""
+
+
+@contextlib.contextmanager
+def _suspecting_wrappers() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(
+            f"{error}. A policy reads observations as the environment gives them: "
+            "has a wrapper changed them?"
+        ) from None

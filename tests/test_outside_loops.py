@@ -1,0 +1,266 @@
+"""Policies in PettingZoo's and Gymnasium's own loops, and behind their wrappers."""
+
+import copy
+import functools
+import pickle
+
+import gymnasium
+import numpy as np
+import pettingzoo
+import pytest
+from gymnasium import wrappers
+from outside_loops import SMALL, Witness, shown_episodes
+from pettingzoo.utils import wrappers as zoo_wrappers
+
+import mpomdp_agents
+import mpomdp_envs
+from mpomdp_agents.planners import PLANNERS
+from mpomdp_agents.unwrapping import model_of
+
+BUDGET = {"seed": 0, "simulations": 30}
+
+
+def team(**options):
+    return gymnasium.make("mpomdp/FFG-v0", **options)
+
+
+def delayed(env):
+    return wrappers.DelayObservation(env, 1)
+
+
+def flipped(env):
+    """Swaps the meaning of the first agent's signal, and keeps the space."""
+    return wrappers.TransformObservation(env, lambda seen: np.r_[1 - seen[0], seen[1:]], None)
+
+
+@pytest.mark.parametrize("problem", SMALL)
+def test_every_loop_plays_the_same_episode(problem):
+    name, options = f"mpomdp/{problem}-v0", SMALL[problem]
+    parallel, aec, joint = [], [], []
+
+    env = zoo_wrappers.BaseParallelWrapper(pettingzoo.make("parallel", name, **options))
+    policy = mpomdp_agents.make("fs-w-pomcp", env, **BUDGET)
+    observations, _ = env.reset(seed=1)
+    while env.agents:
+        actions = policy(observations)
+        parallel += actions.values()
+        observations = env.step(actions)[0]
+
+    env = zoo_wrappers.OrderEnforcingWrapper(pettingzoo.make("aec", name, **options))
+    policy = mpomdp_agents.make("fs-w-pomcp", env, **BUDGET)
+    env.reset(seed=1)
+    for agent in env.agent_iter():
+        if env.terminations[agent] or env.truncations[agent]:
+            env.step(None)
+            continue
+        if agent == env.possible_agents[0]:
+            actions = policy({each: env.observe(each) for each in env.agents})
+        aec.append(actions[agent])
+        env.step(actions[agent])
+
+    env = wrappers.RecordEpisodeStatistics(gymnasium.make(name, **options))
+    policy = mpomdp_agents.make("fs-w-pomcp", env, **BUDGET)
+    (observation, _), ended = env.reset(seed=1), [False]
+    while not any(ended):
+        action = policy(observation)
+        joint += action.tolist()
+        observation, _, *ended, _ = env.step(action)
+
+    assert len(parallel) > options["n_agents"]
+    assert parallel == aec == joint
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("mode", ["sync", "async", "vector_entry_point"])
+@pytest.mark.parametrize("problem", ["FFG", "MARS"])
+def test_each_vector_environment_is_followed_apart(problem, mode):
+    envs = gymnasium.make_vec(f"mpomdp/{problem}-v0", 2, mode, **SMALL[problem])
+    envs = wrappers.vector.RecordEpisodeStatistics(envs)
+    policy = Witness(*model_of(envs), seed=0)
+    observations, _ = envs.reset(seed=0)
+    state, ended, expected = None, np.zeros(2, bool), [[[]], [[]]]
+    for _ in range(80):
+        actions, state = policy.predict(observations, state, episode_end=ended)
+        for episodes, seen, played, last in zip(
+            expected, observations, actions, ended, strict=True
+        ):
+            if last:
+                episodes.append([])
+            else:
+                episodes[-1] += [seen.tolist(), played.tolist()]
+        observations, _, terminated, truncated, _ = envs.step(actions)
+        ended = terminated | truncated
+    envs.close()
+    for member, episodes in zip(state, expected, strict=True):
+        assert shown_episodes(member) == [episode[:-1] for episode in episodes if episode]
+    assert len({len(episode) for episode in expected[0][:-1]}) > 1
+    assert expected[0] != expected[1]
+
+
+def test_marking_only_first_observations_also_works_with_next_step_autoreset():
+    envs = gymnasium.make_vec("mpomdp/FFG-v0", 1, n_agents=20, max_cycles=2)
+    policy = Witness(*model_of(envs), seed=0)
+    observations, state = envs.reset(seed=0)[0], None
+    for step in range(6):
+        actions, state = policy.predict(observations, state, [step % 3 == 0])
+        observations = envs.step(actions)[0]
+    assert [len(episode) for episode in shown_episodes(state[0])] == [3, 3]
+    with pytest.raises(RuntimeError, match="all 2 decisions"):
+        policy.predict(observations, state)
+
+
+def test_a_last_observation_marked_as_a_first_draws_a_warning():
+    envs = gymnasium.make_vec("mpomdp/FFG-v0", 2, max_cycles=1)
+    policy = mpomdp_agents.make("random", envs, seed=0)
+    actions, state = policy.predict(envs.reset(seed=0)[0])
+    actions, state = policy.predict(envs.step(actions)[0], state, [True, True])
+    with pytest.warns(UserWarning, match="episode_end"):
+        policy.predict(envs.step(actions)[0], state, [False, False])
+
+
+def test_unbatched_predict_keeps_its_history_in_the_state():
+    env = team(n_agents=20)
+    policy = Witness(*model_of(env), seed=0)
+    first = env.reset(seed=0)[0]
+    action, state = policy.predict(first)
+    assert env.action_space.contains(action)
+    second = env.step(action)[0]
+    policy.predict(second, state, deterministic=True)
+    assert shown_episodes(state[0]) == [[first.tolist(), action.tolist(), second.tolist()]]
+    with pytest.warns(UserWarning, match="pass back the state"):
+        policy.predict(second)
+
+
+def test_predict_refuses_bad_input_and_keeps_its_state():
+    envs = gymnasium.make_vec("mpomdp/FFG-v0", 2)
+    policy, seen = Witness(*model_of(envs), seed=0), envs.reset(seed=0)[0]
+    _, state = policy.predict(seen)
+    for arguments, message in [
+        ((seen[:1], state), "state is for 2 environments"),
+        ((seen, state, [True] * 3), "episode_start needs a flag for each of 2"),
+        ((seen, state, "yes"), "episode_start needs a flag"),
+        ((seen, (np.zeros(2),)), "state must be None or"),
+        ((seen + 0.5, state), "wrapper"),
+        ((seen[:0],), "empty"),
+        (({"agent_0": [0, 2]},), "Gymnasium view"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            policy.predict(*arguments)
+    with pytest.raises(ValueError, match="use predict"):
+        policy(seen)
+    assert shown_episodes(state[1]) == [[seen[1].tolist()]]
+
+
+@pytest.mark.parametrize(
+    ("wrap", "message"),
+    [
+        (wrappers.FlattenObservation, "FlattenObservation changes the observations"),
+        (wrappers.NormalizeObservation, "NormalizeObservation changes the observations"),
+        (functools.partial(wrappers.FrameStackObservation, stack_size=2), "the observations"),
+        (delayed, "which step"),
+        (wrappers.MaxAndSkipObservation, "which step"),
+        (flipped, "TransformObservation changes the observations"),
+        (lambda env: wrappers.TransformAction(env, list, gymnasium.spaces.Discrete(16)), "actions"),
+    ],
+)
+def test_gymnasium_wrappers_that_would_be_misread_are_named(wrap, message):
+    with pytest.raises(ValueError, match=message):
+        mpomdp_agents.make("random", wrappers.RecordEpisodeStatistics(wrap(team())))
+
+
+@pytest.mark.parametrize("mode", ["sync", "async"])
+@pytest.mark.parametrize("wrap", [flipped, delayed, wrappers.FlattenObservation])
+def test_wrappers_inside_a_vector_environment_are_found(mode, wrap):
+    envs = gymnasium.make_vec("mpomdp/FFG-v0", 2, mode, wrappers=[wrap])
+    with pytest.raises(ValueError, match="a policy cannot work through it"):
+        model_of(envs)
+    assert len(envs.reset(seed=0)[0]) == 2  # The workers are still there.
+    envs.close()
+
+
+def test_wrappers_around_a_vector_environment_are_found():
+    envs = gymnasium.make_vec("mpomdp/FFG-v0", 2)
+    with pytest.raises(ValueError, match="changes the observations"):
+        model_of(wrappers.vector.TransformObservation(envs, lambda seen: seen[::-1]))
+
+
+@pytest.mark.parametrize("name", ["DelayObservationParallelV1", "FrameSkipParallelV1"])
+def test_pettingzoo_wrappers_that_shift_time_are_named(name):
+    with pytest.raises(ValueError, match=f"{name} changes which step"):
+        model_of(getattr(zoo_wrappers, name)(mpomdp_envs.make("FFG"), 2))
+
+
+def test_a_change_of_dtype_is_read():
+    box = gymnasium.spaces.Box(0, np.array([1, 2] * 4, np.float32))
+    env = wrappers.TransformObservation(team(), lambda seen: seen.astype(np.float32), box)
+    policy = Witness(*model_of(env), seed=0)
+    policy(env.reset(seed=0)[0])
+    assert shown_episodes(policy) == [[[0, 2] * 4]]
+
+
+def test_a_wrapper_with_a_memory_keeps_no_trace_of_the_check():
+    class Log(gymnasium.ObservationWrapper):
+        def observation(self, observation):
+            self.seen.append(observation)
+            return observation
+
+    env = Log(team())
+    env.seen = []
+    assert model_of(env)[0] is env.unwrapped.model
+    assert env.seen == []
+
+
+@pytest.mark.parametrize("mode", ["sync", "async"])
+@pytest.mark.parametrize(("limit", "steps"), [(3, 3), (99, 10)])
+def test_a_time_limit_shortens_the_horizon(mode, limit, steps):
+    assert model_of(team(max_episode_steps=limit))[1] == steps
+    envs = gymnasium.make_vec("mpomdp/FFG-v0", 2, mode, max_episode_steps=limit)
+    assert model_of(envs)[1] == steps
+    envs.close()
+
+
+def test_a_vector_of_different_problems_is_refused():
+    makers = [functools.partial(gymnasium.make, "mpomdp/MARS-v0", layout_seed=s) for s in (1, 1, 2)]
+    with pytest.raises(ValueError, match="environments 0 and 2"):
+        model_of(gymnasium.vector.SyncVectorEnv(makers))
+
+
+@pytest.mark.parametrize("mode", ["sync", "async"])
+def test_other_environments_are_refused(mode):
+    envs = gymnasium.make_vec("CartPole-v1", 1, mode)
+    for other in (envs, gymnasium.make("CartPole-v1"), None, 3):
+        with pytest.raises(TypeError, match="expected an mpomdp environment"):
+            model_of(other)
+    envs.close()
+
+
+def play_on(env, policy, observations, steps):
+    history = []
+    while env.agents and len(history) < steps:
+        actions = policy(observations)
+        observations, rewards, *_ = env.step(actions)
+        search = policy.last_search
+        history.append((actions, rewards, search and repr((search.value, search.visits))))
+    return history, observations
+
+
+@pytest.mark.parametrize("problem", SMALL)
+@pytest.mark.parametrize("planner", PLANNERS)
+def test_a_copy_taken_mid_episode_continues_exactly(planner, problem):
+    env = mpomdp_envs.make(problem, **SMALL[problem])
+    policy = mpomdp_agents.make(planner, env, **BUDGET)
+    _, observations = play_on(env, policy, env.reset(seed=1)[0], 1)
+    copies = [copy.deepcopy((env, policy)), pickle.loads(pickle.dumps((env, policy)))]
+    expected, _ = play_on(env, policy, observations, 4)
+    assert expected
+    for pair in copies:
+        assert play_on(*pair, observations, 4)[0] == expected
+
+
+def test_the_state_of_predict_pickles_mid_episode():
+    envs = gymnasium.make_vec("mpomdp/FFG-v0", 2, n_agents=12)
+    policy = mpomdp_agents.make("fs-w-pomcp", envs, **BUDGET)
+    actions, state = policy.predict(envs.reset(seed=0)[0])
+    observations, restored = envs.step(actions)[0], pickle.loads(pickle.dumps(state))
+    assert np.array_equal(*(policy.predict(observations, each)[0] for each in (state, restored)))
+    assert not np.array_equal(state[0].belief.states, state[1].belief.states)
