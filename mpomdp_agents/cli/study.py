@@ -1,0 +1,49 @@
+"""`mpomdp study`: a grid of experiments."""
+
+import argparse
+
+from mpomdp_agents.cli import tabulating
+from mpomdp_agents.cli.arguments import add_running_arguments
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("study", help="a TOML file, or a ready study from mpomdp list")
+    parser.add_argument(
+        "--episodes",
+        type=int,
+        metavar="N",
+        help="per cell, instead of the study's own numbers; its limits still hold",
+    )
+    parser.add_argument(
+        "--cell-seconds",
+        type=float,
+        metavar="X",
+        help="give a cell only the episodes that fit in this time, summed over the workers",
+    )
+    parser.add_argument(
+        "--dry-run", action="store_true", help="check the study and list its cells; run nothing"
+    )
+    add_running_arguments(parser)
+    tabulating.add_table_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from mpomdp_agents.experiments.running import run_cells
+    from mpomdp_agents.experiments.study import load_cells
+
+    cells = load_cells(arguments.study, arguments.episodes)
+    tabulating.check_against(arguments, [cell.label for cell in cells])
+    if arguments.dry_run:
+        for cell in cells:
+            print(f"{cell.episodes:>6}  {cell}")
+        print(f"{sum(cell.episodes for cell in cells):>6}  episodes in {len(cells)} cells")
+        return 0
+    result = run_cells(
+        cells,
+        arguments.out,
+        arguments.jobs,
+        arguments.scheduler,
+        arguments.cell_seconds,
+        progress=not arguments.quiet,
+    )
+    return tabulating.print_result(arguments, result)

@@ -1,0 +1,1 @@
+"""Evaluation, studies, result files, tables and plots."""

@@ -1,0 +1,80 @@
+"""Other people's policies: how they are seeded and called."""
+
+import contextlib
+import inspect
+import random
+import sys
+from collections.abc import Callable, Collection, Iterator
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+Act = Callable[[Any, Any], Any]  # from observations and infos to actions
+
+
+@contextlib.contextmanager
+def seeded_globals(seed: int) -> Iterator[None]:
+    """Many policies draw from a global generator, which would tie results to the worker."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    with contextlib.ExitStack() as stack:
+        stack.callback(random.setstate, python_state)
+        stack.callback(np.random.set_state, numpy_state)
+        random.seed(seed)
+        np.random.seed(seed)
+        if (torch := sys.modules.get("torch")) is not None:
+            stack.callback(torch.set_rng_state, torch.get_rng_state())
+            torch.default_generator.manual_seed(seed)
+        yield
+
+
+def seed_spaces(env: Any, seed: int) -> None:
+    if isinstance(env, gymnasium.Env):
+        spaces = [env.action_space]
+    else:
+        spaces = [env.action_space(agent) for agent in env.possible_agents]
+    seeds = np.random.SeedSequence(seed).generate_state(len(spaces)).tolist()
+    for space, space_seed in zip(spaces, seeds, strict=True):
+        space.seed(space_seed)
+
+
+def start_policy(policy: Any, env: Any, seed: int) -> Act:
+    """Begin an episode with a policy that is callable or has Stable-Baselines3's `predict`."""
+    reset = getattr(policy, "reset", None)
+    if callable(reset):
+        reset(**({"seed": seed} if "seed" in _parameters(reset) else {}))
+    if isinstance(env, gymnasium.Env) and hasattr(policy, "predict"):
+        if not hasattr(policy, "last_search"):  # Ours are simpler to call.
+            return _through_predict(policy)
+    elif not callable(policy):
+        raise TypeError(
+            "a policy must be callable with the observations, or have a predict method and be "
+            f"evaluated on the Gymnasium view; got {policy!r:.200}"
+        )
+    if "infos" in _parameters(policy):
+        return lambda observations, infos: policy(observations, infos=infos)
+    return lambda observations, infos: policy(observations)
+
+
+def _through_predict(policy: Any) -> Act:
+    state, first = None, True
+
+    def act(observation: Any, info: Any) -> Any:
+        nonlocal state, first
+        actions, state = policy.predict(
+            np.asarray(observation)[None],
+            state=state,
+            episode_start=np.array([first]),
+            deterministic=True,
+        )
+        first = False
+        return actions[0]
+
+    return act
+
+
+def _parameters(function: Any) -> Collection[str]:
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return ()
