@@ -1,29 +1,88 @@
 """The table of planners, and `make`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from mpomdp_agents.baselines import BlindPolicy, GuidePolicy, RandomPolicy
+from mpomdp_agents.beliefs.filters import ParticleFilter, RejectionFilter, WeightedFilter
 from mpomdp_agents.options import OPTIONS
 from mpomdp_agents.policy import Policy
+from mpomdp_agents.search.belief_tree import BeliefTree
+from mpomdp_agents.search.history_tree import HistoryTree
+from mpomdp_agents.search.pomcpow import WideningTree
+from mpomdp_agents.search.tree import Tree
+from mpomdp_agents.settings import resolve
+from mpomdp_agents.tree_policy import (
+    FACTORED_STATISTICS,
+    FACTORED_TREES,
+    JOINT,
+    Recipe,
+    TreePolicy,
+)
 from mpomdp_agents.unwrapping import model_of
 from mpomdp_envs.checks import check_choice, check_options
 from mpomdp_envs.model import Model
 
+Options = dict[str, Any]
+_WORDS = {
+    HistoryTree: "histories",
+    BeliefTree: "particle beliefs",
+    WideningTree: "weighted histories",
+    RejectionFilter: "rejection",
+    WeightedFilter: "weighted",
+}
+
 
 class Planner(NamedTuple):
     summary: str
-    build: Callable[..., Policy]  # from the model, max_cycles, the seed and the options
+    build: Callable[[Model, int, int | None, Options], Policy]  # model, max_cycles, seed, options
+
+
+def _build_tree(
+    recipe: Recipe, model: Model, steps: int, seed: int | None, options: Options
+) -> Policy:
+    return TreePolicy(recipe, model, steps, seed, resolve(model, steps, options))
+
+
+def _tree(tree: type[Tree], statistics: str, particles: type[ParticleFilter]) -> Planner:
+    actions = "joint actions" if statistics == JOINT else statistics
+    filters = "filter per factor" if statistics == FACTORED_TREES else "filter"
+    summary = f"{_WORDS[tree]}, {actions}, {_WORDS[particles]} {filters}"
+    return Planner(summary, functools.partial(_build_tree, Recipe(tree, statistics, particles)))
 
 
 def _baseline(summary: str, policy: Callable[[Model, int, int | None], Policy]) -> Planner:
-    return Planner(summary, lambda model, steps, seed, options: policy(model, steps, seed))
+    def build(model: Model, steps: int, seed: int | None, options: Options) -> Policy:
+        if options:  # They have no effect here, but a mistake in them is still a mistake.
+            resolve(model, steps, options)
+        return policy(model, steps, seed)
+
+    return Planner(summary, build)
+
+
+def _build_offline(model: Model, steps: int, seed: int | None, options: Options) -> Policy:
+    from mpomdp_agents.offline.policy import OfflinePolicy  # It needs SciPy, which is slow to load.
+
+    resolve(model, steps, options)
+    return OfflinePolicy(model, steps, seed, options)
 
 
 PLANNERS = {
-    "random": _baseline("uniform over the unmasked actions", RandomPolicy),
-    "blind": _baseline("the model's fixed sequence of actions", BlindPolicy),
+    "pomcp": _tree(HistoryTree, JOINT, RejectionFilter),
+    "fs-pomcp": _tree(HistoryTree, FACTORED_STATISTICS, RejectionFilter),
+    "ft-pomcp": _tree(HistoryTree, FACTORED_TREES, RejectionFilter),
+    "w-pomcp": _tree(HistoryTree, JOINT, WeightedFilter),
+    "fs-w-pomcp": _tree(HistoryTree, FACTORED_STATISTICS, WeightedFilter),
+    "ft-w-pomcp": _tree(HistoryTree, FACTORED_TREES, WeightedFilter),
+    "sparse-pft": _tree(BeliefTree, JOINT, WeightedFilter),
+    "fs-pft": _tree(BeliefTree, FACTORED_STATISTICS, WeightedFilter),
+    "ft-pft": _tree(BeliefTree, FACTORED_TREES, WeightedFilter),
+    "pomcpow": _tree(WideningTree, JOINT, WeightedFilter),
+    "offline": Planner("the policy that solve finds, for small problems", _build_offline),
     "guide": _baseline("the model's guide, without planning", GuidePolicy),
+    "blind": _baseline("the model's fixed sequence of actions", BlindPolicy),
+    "random": _baseline("uniform over the unmasked actions", RandomPolicy),
 }
 
 
@@ -32,4 +91,18 @@ def make(name: str, env: Any, **options: Any) -> Policy:
     planner = PLANNERS[check_choice("planner", name, PLANNERS)]
     check_options("planner", options, OPTIONS)
     model, max_cycles = model_of(env)
+    planning_model = options.pop("planning_model", None)
+    if planning_model is not None:
+        model = _with_same_spaces(model_of(planning_model)[0], model)
     return planner.build(model, max_cycles, options.pop("seed", None), options)
+
+
+def _with_same_spaces(planning_model: Model, model: Model) -> Model:
+    for field, limits in (("actions", "action_limits"), ("observations", "observation_limits")):
+        planned, real = (getattr(each, limits).tolist() for each in (planning_model, model))
+        if planned != real:
+            raise ValueError(
+                f"planning_model must have the environment's {field}: "
+                f"its sizes are {planned!s:.100}, not {real!s:.100}"
+            )
+    return planning_model

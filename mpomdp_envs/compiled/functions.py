@@ -121,6 +121,11 @@ def compiled(function: Function) -> Function:
     return cast(Function, Compiled(function, {"_nrt": False, "error_model": "numpy"}))
 
 
+def compiled_view(function: Function) -> Function:
+    """Compile library code that returns part of a struct's array, which `compiled` may not."""
+    return cast(Function, Compiled(function, {"_nrt": True, "error_model": "numpy"}))
+
+
 def caller(result_type: Any) -> Any:
     """Make `call(address, arguments)`, which lets the search be compiled once for all models.
 

@@ -1,0 +1,1 @@
+"""The particle filters that carry a belief from one step to the next."""

@@ -1,0 +1,201 @@
+"""The filters behind one interface. With several scopes, each is an ensemble."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mpomdp_agents.beliefs import updates
+from mpomdp_agents.coordination.graphs import Scope
+from mpomdp_agents.coordination.scopes import pack_scopes
+from mpomdp_envs.compiled import Floats, IntMatrix, Ints, Rng
+from mpomdp_envs.compiled.structs import IntCube
+from mpomdp_envs.runtime import Runtime
+
+_ENTRIES_PER_CALL = 2**22  # State entries simulated between two chances for Ctrl-C.
+
+
+class FirstSteps(NamedTuple):
+    """The first step of some simulations of the last search, one row each."""
+
+    actions: IntMatrix
+    observations: IntCube
+    states: IntMatrix
+
+
+class ParticleFilter(abc.ABC):
+    """`states` and `weights` are the belief, unless it is `empty`."""
+
+    def __init__(
+        self, runtime: Runtime, scopes: tuple[Scope, ...], particles: int, threshold: float
+    ) -> None:
+        model = runtime.model
+        self.runtime, self.scopes, self.empty = runtime, scopes, True
+        self.group_size = max(1, particles // len(scopes))
+        count, width = self.group_size * len(scopes), len(model.state_sizes)
+        self._particles = updates.Filter(
+            rules=runtime.rules,
+            rng=Rng(),
+            outcome=runtime.new_outcome(),
+            scopes=pack_scopes(scopes),
+            states=np.zeros((count, width), np.int32),
+            logs=np.zeros(count),
+            evidence=np.zeros(len(scopes)),
+            weights=np.zeros(count),
+            successors=np.zeros((count, width), np.int32),
+            sources=np.zeros(count, np.int32),
+            spare=np.zeros(count, np.int32),
+            threshold=threshold,
+            observation_lengths=[len(sizes) for sizes in model.observation_sizes],
+            allowed=np.ones((model.n_agents, max(model.n_actions)), np.bool_),
+            allowed_in_particle=np.ones((model.n_agents, max(model.n_actions)), np.bool_),
+            blocks=pack_scopes([]),
+        )
+        self._prepare()
+
+    @property
+    def states(self) -> IntMatrix:
+        return self._particles.states
+
+    @property
+    def weights(self) -> Floats:
+        return self._particles.weights
+
+    @property
+    def living_states(self) -> IntMatrix:
+        """Including those whose weight is too small to show in `weights`."""
+        return self.states[self._particles.logs > -np.inf]
+
+    def scaled(self, factor: int) -> "ParticleFilter":
+        """An empty filter of the same kind, with more particles."""
+        count = factor * len(self.states)
+        return type(self)(self.runtime, self.scopes, count, self._particles.threshold)
+
+    def start(self, observations: IntMatrix, seed: int) -> None:
+        particles = self._ready(seed)
+        updates.sample_starts_given(particles.rules, observations, particles.rng, self.states)
+        self._level()
+
+    def assign(self, states: IntMatrix, weights: Floats, random: np.random.Generator) -> None:
+        """Resample these particles into every group."""
+        edges = np.cumsum(weights)
+        offsets = random.random((len(self.scopes), 1))
+        points = (np.arange(self.group_size) + offsets) / self.group_size * edges[-1]
+        chosen = np.minimum(np.searchsorted(edges, points, "right"), np.flatnonzero(weights)[-1])
+        self.states[:] = states[random.permuted(chosen, axis=1).ravel()]
+        self._level()
+
+    def update(
+        self,
+        actions: Ints,
+        observations: IntMatrix,
+        seed: int,
+        first_steps: Callable[[], FirstSteps] | None = None,
+    ) -> None:
+        """If the model raises, the belief stays as it was."""
+        if self.empty:
+            return
+        particles = self._ready(seed)
+        logs, evidence = particles.logs.copy(), particles.evidence.copy()
+        try:
+            self._fill_successors(actions, observations, first_steps)
+        except BaseException:
+            particles.logs[:], particles.evidence[:] = logs, evidence
+            updates.combine_groups(particles)
+            raise
+        particles.states, particles.successors = particles.successors, particles.states
+        self.empty = not updates.combine_groups(particles)
+
+    def _ready(self, seed: int) -> updates.Filter:
+        self._particles.rules = self.runtime.rules  # A copy of this filter has stale addresses.
+        self._particles.rng.state = seed
+        return self._particles
+
+    def _level(self) -> None:
+        self._particles.logs.fill(-math.log(self.group_size))
+        self._particles.evidence.fill(0.0)
+        self.weights.fill(1 / len(self.weights))
+        self.empty = False
+
+    def _prepare(self) -> None:  # noqa: B027
+        """Set up what only this kind needs."""
+
+    @abc.abstractmethod
+    def _fill_successors(
+        self, actions: Ints, observations: IntMatrix, first_steps: Callable[[], FirstSteps] | None
+    ) -> None: ...
+
+
+class WeightedFilter(ParticleFilter):
+    """Sequential importance resampling. An ensemble's groups are drawn by their likelihood."""
+
+    def _prepare(self) -> None:
+        checks_masks = len(self.scopes) > 1 and self.runtime.model.mask is not None
+        self._particles.outcome.wants_observations = checks_masks
+
+    def _fill_successors(self, actions: Ints, observations: IntMatrix, first_steps: object) -> None:
+        updates.update_weighted(self._particles, actions, observations)
+
+
+class RejectionFilter(ParticleFilter):
+    """Keeps successors that reproduce the observation. An ensemble's groups are drawn uniformly."""
+
+    def _fill_successors(
+        self, actions: Ints, observations: IntMatrix, first_steps: Callable[[], FirstSteps] | None
+    ) -> None:
+        particles, size = self._particles, self.group_size
+        attempts = updates.ATTEMPTS_PER_PARTICLE * size
+        batch = size if self.runtime.holds_states else _ENTRIES_PER_CALL // self.states.shape[1] + 1
+        simulated = None
+        for group, scope in enumerate(self.scopes):
+            found, first = 0, group * size
+            for done in range(0, attempts, batch):
+                found = updates.update_by_rejection(
+                    particles, group, actions, observations, found, min(batch, attempts - done)
+                )
+                if found == size:
+                    break
+            if found < size and first_steps is not None:
+                simulated = simulated or self._legal(first_steps(), observations)
+                extra = _matching_states(simulated, scope, actions, observations)[: size - found]
+                particles.successors[first + found :][: len(extra)] = extra
+                found += len(extra)
+            particles.logs[first : first + found] = -math.log(max(found, 1))
+            particles.logs[first + found : first + size] = -np.inf
+
+    def _legal(self, simulated: FirstSteps, observations: IntMatrix) -> FirstSteps:
+        """Those in which every action that is allowed now is allowed too."""
+        if self.runtime.model.mask is None:
+            return simulated
+        lost = self.runtime.masks(observations[None]) & ~self.runtime.masks(simulated.observations)
+        kept = ~lost.any(axis=(1, 2))
+        return FirstSteps(*(column[kept] for column in simulated))
+
+
+def _matching_states(
+    simulated: FirstSteps, scope: Scope, actions: Ints, observations: IntMatrix
+) -> IntMatrix:
+    """The states that the scope's tree met after this local action and observation."""
+    agents = list(scope)
+    same = (simulated.actions[:, agents] == actions[agents]).all(axis=1)
+    same &= (simulated.observations[:, agents] == observations[agents]).all(axis=(1, 2))
+    return simulated.states[same]
+
+
+class BlockFilter(ParticleFilter):
+    """One group, whose state blocks are weighted and resampled separately."""
+
+    def _prepare(self) -> None:
+        blocks, particles = self.runtime.model.state_blocks, self._particles
+        assert blocks is not None
+        block_of = np.asarray(blocks.block_of)
+        entries = np.split(np.argsort(block_of), np.cumsum(np.bincount(block_of))[:-1])
+        particles.blocks = pack_scopes([block.tolist() for block in entries])
+        particles.observed = np.asarray(blocks.observed)
+        particles.watchers = np.zeros(self.runtime.model.n_agents, np.int32)
+        particles.outcome.wants_observations = False
+
+    def _fill_successors(self, actions: Ints, observations: IntMatrix, first_steps: object) -> None:
+        updates.update_blocks(self._particles, actions, observations)

@@ -1,0 +1,109 @@
+"""A filter through a whole episode: replacing its belief, and recovering when it runs empty."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mpomdp_agents.beliefs.filters import FirstSteps, ParticleFilter
+from mpomdp_agents.results import Belief, DeprivationWarning
+from mpomdp_envs.compiled import Floats, IntMatrix, Ints
+from mpomdp_envs.compiled.rng import draw_seed
+
+DEPRIVATION_RULES = ("random", "rebuild")
+_REBUILD_FACTORS = (4, 16, 64)
+_REBUILD_ENTRIES = 2**24  # The largest filter that a rebuild tries, in state entries.
+
+
+class BeliefTracker:
+    def __init__(self, particles: ParticleFilter, on_deprivation: str) -> None:
+        self.filter = particles
+        self._rebuilds = on_deprivation == "rebuild"
+        self._warned = False
+        self.reset()
+
+    def reset(self) -> None:
+        self.deprivations = 0
+        self.filter.empty = True
+        self._first_observations: IntMatrix | None = None
+        self._given: tuple[IntMatrix, Floats] | None = None
+        self._history: list[tuple[Ints, IntMatrix]] = []
+
+    def begin(self, observations: IntMatrix, random: np.random.Generator) -> None:
+        """A belief that was given before the first decision stands."""
+        self._first_observations = observations
+        if self._given is None:
+            self.filter.start(observations, draw_seed(random))
+
+    def update(
+        self,
+        actions: Ints,
+        observations: IntMatrix,
+        random: np.random.Generator,
+        first_steps: Callable[[], FirstSteps] | None = None,
+    ) -> None:
+        self.filter.update(actions, observations, draw_seed(random), first_steps)
+        if self._rebuilds:
+            self._history.append((actions, observations))
+        if not self.filter.empty:
+            return
+        self.deprivations += 1
+        if self._rebuilds:
+            self._rebuild(random)
+        if not self._warned:
+            self._warned = True
+            remedy = "the planner cannot search" if self.filter.empty else "the belief was rebuilt"
+            warnings.warn(
+                f"no particle agrees with the observations, so {remedy}; "
+                "last_search.deprivations counts such steps, and more particles make them rarer",
+                DeprivationWarning,
+                stacklevel=2,
+            )
+
+    def read(self) -> Belief:
+        if self._first_observations is None and self._given is None:
+            raise RuntimeError("there is no belief before the episode's first decision")
+        states, weights = self.filter.states, self.filter.weights
+        present = (weights > 0) & (not self.filter.empty)
+        return Belief(self.filter.runtime.decode(states[present]), weights[present])
+
+    def replace(self, belief: Any, random: np.random.Generator) -> None:
+        self._given = self._validated(belief)
+        self._history = []
+        self.filter.assign(*self._given, random)
+
+    def rows_in_use(self) -> list[IntMatrix]:
+        rows = [] if self.filter.empty else [self.filter.living_states]
+        return rows if self._given is None else [*rows, self._given[0]]
+
+    def _validated(self, belief: Any) -> tuple[IntMatrix, Floats]:
+        try:
+            states, given = (belief.states, belief.weights) if hasattr(belief, "states") else belief
+            weights = np.ones(len(states)) if given is None else np.array(given, np.float64)
+        except (TypeError, ValueError):
+            raise ValueError(f"a belief is a pair (states, weights), not {belief!r:.200}") from None
+        if len(states) == 0 or weights.shape != (len(states),):
+            raise ValueError(
+                "a belief needs at least one state, and one weight for each; "
+                f"this has {len(states)} states and weights of shape {weights.shape}"
+            )
+        if not np.isfinite(weights).all() or weights.min() < 0 or weights.max() == 0:
+            raise ValueError("a belief's weights must be finite, not negative, and not all zero")
+        weights /= weights.max()
+        return self.filter.runtime.encode(states), weights / weights.sum()
+
+    def _rebuild(self, random: np.random.Generator) -> None:
+        """Replay the episode with more particles."""
+        most = max(1, _REBUILD_ENTRIES // self.filter.states.size)
+        for factor in sorted({min(factor, most) for factor in _REBUILD_FACTORS}):
+            larger = self.filter.scaled(factor)
+            if self._given is not None:
+                larger.assign(*self._given, random)
+            elif self._first_observations is not None:
+                larger.start(self._first_observations, draw_seed(random))
+            for actions, observations in self._history:
+                larger.update(actions, observations, draw_seed(random))
+            if not larger.empty:
+                self.filter.assign(larger.states, larger.weights, random)
+                return

@@ -1,0 +1,171 @@
+"""One step of each kind of particle filter."""
+
+import math
+
+import numpy as np
+
+from mpomdp_agents.beliefs.sampling import normalize_logs, resample
+from mpomdp_agents.coordination.scopes import Scopes, members_of
+from mpomdp_envs.calls import Rules, copy, fill_mask, log_likelihood, sample_start_given, step
+from mpomdp_envs.compiled import BoolMatrix, Floats, IntMatrix, Ints, Outcome, Rng, Struct
+from mpomdp_envs.compiled.functions import compiled
+
+ATTEMPTS_PER_PARTICLE = 100
+
+
+class Filter(Struct):
+    """One equal group of particles for each scope, which heeds only that scope's observations."""
+
+    rules: Rules
+    rng: Rng
+    outcome: Outcome
+    scopes: Scopes
+    states: IntMatrix
+    logs: Floats  # weights, normalised within each group; -inf marks an empty slot
+    evidence: Floats  # for each group, the log-likelihood of what it has seen
+    weights: Floats  # over all groups together
+    successors: IntMatrix
+    sources: Ints
+    spare: Ints
+    threshold: float
+    observation_lengths: Ints
+    allowed: BoolMatrix
+    allowed_in_particle: BoolMatrix
+    blocks: Scopes  # the state entries of each block
+    observed: IntMatrix  # [agent, action]: a block, or -1
+    watchers: Ints
+
+
+@compiled
+def sample_starts_given(rules: Rules, observations: IntMatrix, rng: Rng, states: IntMatrix) -> None:
+    for row in range(len(states)):
+        sample_start_given(rules, observations, rng, states[row])
+
+
+@compiled
+def _admits_allowed_actions(particles: Filter) -> bool:
+    """A group that heeds some agents only could hold a state where another's move is illegal."""
+    if particles.scopes.count == 1 or not particles.rules.mask:
+        return True
+    fill_mask(particles.rules, particles.outcome.observations, particles.allowed_in_particle)
+    for index in range(particles.allowed.size):
+        if particles.allowed.flat[index] and not particles.allowed_in_particle.flat[index]:
+            return False
+    return True
+
+
+@compiled
+def _advance(particles: Filter, source: int, actions: Ints, target: int) -> bool:
+    """Whether the successor is possible, given that the episode goes on."""
+    state, successor = particles.states[source], particles.successors[target]
+    _, ended = step(particles.rules, state, actions, particles.rng, successor, particles.outcome)
+    return not ended and _admits_allowed_actions(particles)
+
+
+@compiled
+def update_weighted(particles: Filter, actions: Ints, observations: IntMatrix) -> None:
+    """Fills `successors`."""
+    size, successors = len(particles.states) // particles.scopes.count, particles.successors
+    fill_mask(particles.rules, observations, particles.allowed)
+    for group in range(particles.scopes.count):
+        first, agents = group * size, members_of(particles.scopes, group)
+        logs, weights = particles.logs[first:][:size], particles.weights[first:][:size]
+        for index in range(size):
+            if logs[index] > -np.inf and _advance(particles, first + index, actions, first + index):
+                state = successors[first + index]
+                logs[index] += log_likelihood(particles.rules, agents, observations, state, actions)
+            else:
+                logs[index] = -np.inf
+        total = normalize_logs(logs, weights)
+        particles.evidence[group] += total
+        if total == -np.inf:
+            continue
+        squares = 0.0
+        for index in range(size):
+            logs[index] -= total
+            squares += weights[index] ** 2
+        if size * squares > particles.threshold:
+            resample(weights, particles.rng, particles.sources, particles.spare)
+            for index in range(size):
+                if particles.sources[index] != index:
+                    copy(successors[first + index], successors[first + particles.sources[index]])
+            logs.fill(-math.log(size))
+
+
+@compiled
+def _reproduces(particles: Filter, agents: Ints, observations: IntMatrix) -> bool:
+    for agent in agents:
+        for entry in range(particles.observation_lengths[agent]):
+            if particles.outcome.observations[agent, entry] != observations[agent, entry]:
+                return False
+    return True
+
+
+@compiled
+def update_by_rejection(
+    particles: Filter, group: int, actions: Ints, observations: IntMatrix, found: int, attempts: int
+) -> int:
+    """Go on filling a group's `successors`, `found` of which are done, and return how many are."""
+    size = len(particles.states) // particles.scopes.count
+    first, agents, present = group * size, members_of(particles.scopes, group), 0
+    fill_mask(particles.rules, observations, particles.allowed)
+    while present < size and particles.logs[first + present] > -np.inf:
+        present += 1
+    for _ in range(attempts if present else 0):
+        if found == size:
+            break
+        source = first + particles.rng.integers(present)
+        possible = _advance(particles, source, actions, first + found)
+        found += possible and _reproduces(particles, agents, observations)
+    return found
+
+
+@compiled
+def update_blocks(particles: Filter, actions: Ints, observations: IntMatrix) -> None:
+    """Weight each block by the agents that looked at it, and resample it alone."""
+    successors, logs, weights = particles.successors, particles.logs, particles.weights
+    size, survivors = len(successors), 0
+    for index in range(size):
+        if _advance(particles, index, actions, index):
+            survivors += 1
+        else:
+            logs[index] = -np.inf
+    if survivors == 0:
+        particles.evidence[0] = -np.inf
+        return
+    if survivors < size:
+        normalize_logs(logs, weights)
+        resample(weights, particles.rng, particles.sources, particles.spare)
+        for index in range(size):
+            copy(successors[index], successors[particles.sources[index]])
+    for block in range(particles.blocks.count):
+        n_watchers = 0
+        for agent in range(len(actions)):
+            particles.watchers[n_watchers] = agent
+            n_watchers += particles.observed[agent, actions[agent]] == block
+        if n_watchers == 0:
+            continue
+        agents, entries = particles.watchers[:n_watchers], members_of(particles.blocks, block)
+        for index in range(size):
+            state = successors[index]
+            logs[index] = log_likelihood(particles.rules, agents, observations, state, actions)
+        if normalize_logs(logs, weights) == -np.inf:
+            particles.evidence[0] = -np.inf
+            return
+        resample(weights, particles.rng, particles.sources, particles.spare)
+        for index in range(size):
+            source = particles.sources[index]
+            if source != index:
+                for entry in entries:
+                    successors[index, entry] = successors[source, entry]
+    logs.fill(-math.log(size))
+
+
+@compiled
+def combine_groups(particles: Filter) -> bool:
+    """Fill `weights`, each group by its evidence, and return whether any particle is left."""
+    size = len(particles.states) // particles.scopes.count
+    for group in range(particles.scopes.count):
+        for index in range(group * size, (group + 1) * size):
+            particles.weights[index] = particles.logs[index] + particles.evidence[group]
+    return normalize_logs(particles.weights, particles.weights) > -np.inf

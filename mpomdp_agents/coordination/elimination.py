@@ -1,0 +1,145 @@
+"""Variable elimination: planned once in Python, then run in compiled code."""
+
+import functools
+import heapq
+from collections.abc import Iterator
+
+import numpy as np
+
+from mpomdp_agents.coordination.graphs import Scope
+from mpomdp_agents.coordination.scopes import (
+    Indices,
+    Scopes,
+    pack_scopes,
+    running_total,
+    table_index,
+    table_size,
+)
+from mpomdp_agents.coordination.ties import best_at_random
+from mpomdp_envs.compiled import BoolMatrix, Floats, Ints, Rng, Struct
+from mpomdp_envs.compiled.functions import compiled
+
+MAX_TERMS = 2**24  # additions in one maximisation
+
+
+class TooWideError(ValueError):
+    """Exact maximisation over this graph would take too long."""
+
+
+class Elimination(Struct):
+    """Step `k` sums the tables that mention `agents[k]`, and maximises over that agent's action.
+
+    All tables lie in one array: the factors' first, then the steps' results.
+    """
+
+    agents: Indices
+    remaining: Scopes  # the agents that a step's result depends on
+    results: Indices  # where each step's result starts, and where the last ends
+    inputs: Indices  # a step's range in `strides`
+    strides: Indices  # of the step's agent, in each input
+    first_row: Indices  # a step's start in `rows`
+    rows: Indices  # [step][entry of its result][input]: where the agent's action 0 is
+
+
+def _elimination_order(
+    scopes: tuple[Scope, ...], n_actions: tuple[int, ...]
+) -> Iterator[tuple[int, Scope, list[int]]]:
+    """Each agent, its remaining neighbours, and the tables that it consumes: fewest first."""
+    neighbours: dict[int, set[int]] = {}
+    tables: dict[int, set[int]] = {}
+    for table, scope in enumerate(scopes):
+        for agent in scope:
+            neighbours.setdefault(agent, set()).update(scope)
+            tables.setdefault(agent, set()).add(table)
+    queue = sorted((len(near), agent) for agent, near in neighbours.items())
+    terms, next_table = 0, len(scopes)
+    while queue:
+        degree, agent = heapq.heappop(queue)
+        if len(neighbours.get(agent, ())) != degree:
+            continue
+        near, consumed = neighbours.pop(agent), tables.pop(agent)
+        terms += table_size(near, n_actions) * len(consumed)
+        if terms > MAX_TERMS:
+            raise TooWideError(
+                f"the graph is too wide for variable elimination: agent_{agent} ends up tied to "
+                f"{degree - 1} others, past the limit of {MAX_TERMS:,} terms; "
+                "use maximizer='max-plus'"
+            )
+        near.remove(agent)
+        for other in near:
+            neighbours[other] = (neighbours[other] | near) - {agent}
+            tables[other] -= consumed
+            tables[other].add(next_table)
+            heapq.heappush(queue, (len(neighbours[other]), other))
+        next_table += 1
+        yield agent, tuple(sorted(near)), sorted(consumed)
+
+
+@functools.lru_cache(maxsize=8)
+def plan_elimination(scopes: tuple[Scope, ...], n_actions: tuple[int, ...]) -> Elimination:
+    steps = list(_elimination_order(scopes, n_actions))
+    all_scopes = [*scopes, *(remaining for _, remaining, _ in steps)]
+    starts = running_total(table_size(scope, n_actions) for scope in all_scopes)
+    strides, rows = [], []
+    for agent, remaining, consumed in steps:
+        choices = np.indices([n_actions[other] for other in remaining], sparse=True)
+        offsets = np.empty((*(n_actions[other] for other in remaining), len(consumed)), np.uint32)
+        for column, table in enumerate(consumed):
+            scope = all_scopes[table]
+            stride = {m: table_size(scope[k + 1 :], n_actions) for k, m in enumerate(scope)}
+            strides.append(stride[agent])
+            offsets[..., column] = starts[table] + sum(
+                choice * stride.get(other, 0)
+                for other, choice in zip(remaining, choices, strict=True)
+            )
+        rows.append(offsets.ravel())
+    return Elimination(
+        agents=[agent for agent, _, _ in steps],
+        remaining=pack_scopes(all_scopes[len(scopes) :]),
+        results=starts[len(scopes) :],
+        inputs=running_total(len(consumed) for _, _, consumed in steps),
+        strides=strides,
+        first_row=running_total(map(len, rows)),
+        rows=np.concatenate(rows) if rows else [],
+    )
+
+
+@compiled
+def _score_actions(
+    plan: Elimination, step: int, entry: int, tables: Floats, allowed: BoolMatrix, scores: Floats
+) -> None:
+    """`scores` has one place for each action of the step's agent."""
+    first, width = plan.inputs[step], plan.inputs[step + 1] - plan.inputs[step]
+    agent, rows, strides = plan.agents[step], plan.rows, plan.strides
+    row = plan.first_row[step] + entry * np.int64(width)
+    for action in range(len(scores)):
+        scores[action] = 0.0 if allowed[agent, action] else -np.inf
+    for column in range(np.int64(width)):
+        start, stride = rows[row + column], strides[first + column]
+        for action in range(len(scores)):
+            scores[action] += tables[start + action * stride]
+
+
+@compiled
+def eliminate(
+    plan: Elimination,
+    tables: Floats,
+    n_actions: Ints,
+    allowed: BoolMatrix,
+    scores: Floats,
+    rng: Rng,
+    actions: Ints,
+) -> None:
+    for step in range(len(plan.agents)):
+        own, start = scores[: n_actions[plan.agents[step]]], plan.results[step]
+        for entry in range(np.int64(plan.results[step + 1] - start)):
+            _score_actions(plan, step, entry, tables, allowed, own)
+            best = own[0]
+            for action in range(1, len(own)):
+                best = max(best, own[action])
+            tables[start + entry] = best
+    for step in range(len(plan.agents) - 1, -1, -1):
+        own = scores[: n_actions[plan.agents[step]]]
+        entry = table_index(plan.remaining, step, n_actions, actions)
+        _score_actions(plan, step, entry, tables, allowed, own)
+        actions[plan.agents[step]] = best_at_random(own, len(own), rng)

@@ -1,0 +1,1 @@
+"""The compiled tree searches, and the parts that they share."""

@@ -1,0 +1,153 @@
+"""POMCPOW (Sunberg and Kochenderfer, 2018): widen observations slowly, and weight the states.
+
+A node here is one particle. An observation's first particle stands for it: it holds the
+observation and the statistics, and keys the list of all its particles. A particle's weight is the
+logarithm of the total likelihood in that list up to and including it.
+"""
+
+import numpy as np
+
+from mpomdp_agents.beliefs.sampling import draw_state
+from mpomdp_agents.search.belief_nodes import ROOT, Beliefs, ParticleTree, enter, prepare
+from mpomdp_agents.search.keys import hash_actions, hash_observations, scope_hash
+from mpomdp_agents.search.selection import select_actions
+from mpomdp_agents.search.simulation import (
+    accumulate,
+    advance,
+    fresh_gain,
+    roll_out,
+    spare_state,
+)
+from mpomdp_agents.search.statistics import record_return
+from mpomdp_agents.search.storage import (
+    ABSENT,
+    Store,
+    combine,
+    list_append,
+    list_item,
+    list_length,
+    locate,
+    put,
+)
+from mpomdp_envs.calls import copy, copy_rows, log_likelihood
+from mpomdp_envs.compiled import Floats, IntMatrix, Ints
+from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.runtime import Runtime
+
+# An action visited n times takes new observations while it has at most node_particles * n**this.
+WIDENING_EXPONENT = 0.1
+_DRAWN, _DISTINCT, _BY_OBSERVATION, _PARTICLES = range(4)
+
+
+@compiled
+def _key(owner: int, purpose: int, content: int) -> int:
+    return combine(combine(owner << 24, purpose), content)
+
+
+@compiled
+def _choose_observation(beliefs: Beliefs, parent: int, level: int) -> int:
+    """The child for the step just taken. If it is `nodes.used`, it is new."""
+    simulation, statistics, table = beliefs.simulation, beliefs.statistics, beliefs.table
+    hash_actions(beliefs.keys, simulation.actions)
+    action = scope_hash(beliefs.keys, 0)
+    drawn, distinct = _key(parent, _DRAWN, action), _key(parent, _DISTINCT, action)
+    n_children = list_length(table, distinct)
+    visits = statistics.store.entries[statistics.chosen[level, 0]].count
+    if n_children > beliefs.max_children and (
+        n_children > beliefs.max_children * visits**WIDENING_EXPONENT
+    ):
+        return list_item(table, drawn, simulation.rng.integers(list_length(table, drawn)))
+    hash_observations(beliefs.keys, simulation.outcome.observations)
+    seen = _key(parent, _BY_OBSERVATION, scope_hash(beliefs.keys, 0))
+    cell = locate(table.cells, seen)
+    child = cell.item if cell.key else beliefs.nodes.used
+    if not statistics.frozen:
+        if not cell.key:
+            put(table, seen, child, 0)
+            list_append(table, distinct, child)
+            copy_rows(beliefs.nodes.observations[child], simulation.outcome.observations)
+        list_append(table, drawn, child)
+    return int(child)
+
+
+@compiled
+def _add_particle(beliefs: Beliefs, child: int, state: Ints, gain: Floats) -> None:
+    nodes, table, rules = beliefs.nodes, beliefs.table, beliefs.simulation.rules
+    actions, key, particle = beliefs.simulation.actions, _key(child, _PARTICLES, 0), nodes.used
+    total = log_likelihood(rules, rules.everyone, nodes.observations[child], state, actions)
+    if total == -np.inf and child != particle:
+        return
+    if child != particle:
+        last = list_item(table, key, list_length(table, key) - 1)
+        total = np.logaddexp(total, nodes.weights[last, 0])
+    copy(nodes.states[particle, 0], state)
+    copy(nodes.gains[particle], gain)
+    nodes.weights[particle, 0], nodes.statistics[particle] = total, ABSENT
+    nodes.used += 1
+    list_append(table, key, particle)
+
+
+@compiled
+def _draw_particle(beliefs: Beliefs, child: int) -> int:
+    table, totals, key = beliefs.table, beliefs.nodes.weights, _key(child, _PARTICLES, 0)
+    low, high = 0, list_length(table, key) - 1
+    point = totals[list_item(table, key, high), 0] + np.log(1 - beliefs.simulation.rng.random())
+    while low < high:
+        middle = (low + high) // 2
+        if totals[list_item(table, key, middle), 0] < point:
+            low = middle + 1
+        else:
+            high = middle
+    return list_item(table, key, low)
+
+
+@compiled
+def _simulate(beliefs: Beliefs) -> None:
+    simulation, statistics, nodes = beliefs.simulation, beliefs.statistics, beliefs.nodes
+    root, outcome = simulation.root, simulation.outcome
+    state, observations = draw_state(root.belief, simulation.rng), root.observations
+    node, level, ended, outcome.wants_observations = ROOT, 0, False, True
+    while enter(beliefs, node, level):
+        select_actions(statistics, simulation, level, observations)
+        successor, gain = spare_state(simulation), fresh_gain(simulation, level)
+        ended = advance(simulation, state, successor, 1.0, gain)
+        state, observations, level = successor, outcome.observations, level + 1
+        if ended or level == root.depth:
+            break
+        node = _choose_observation(beliefs, node, level - 1)
+        is_new = node == nodes.used
+        if not statistics.frozen:
+            _add_particle(beliefs, node, state, gain)
+        if is_new:
+            break
+        particle = _draw_particle(beliefs, node)
+        state, observations = nodes.states[particle, 0], nodes.observations[node]
+        copy(gain, nodes.gains[particle])
+    tail = fresh_gain(simulation, level)
+    if not ended:
+        roll_out(simulation, state, observations, root.depth - level, 1.0, tail)
+    simulation.deepest = max(simulation.deepest, level)
+    for back in range(level - 1, -1, -1):
+        record_return(statistics, back, accumulate(simulation, back, simulation.rules.discount))
+
+
+@compiled
+def _simulate_many(beliefs: Beliefs, count: int) -> int:
+    for done in range(count):
+        if not prepare(beliefs):
+            return done
+        _simulate(beliefs)
+    return count
+
+
+class WideningTree(ParticleTree):
+    def _assemble(self, runtime: Runtime) -> list[Store]:
+        self.table.reserve = 4 * self.settings.depth
+        return self._assemble_beliefs(runtime, 1, self.settings.depth)
+
+    def rows_in_use(self) -> list[IntMatrix]:
+        nodes = self._beliefs.nodes
+        return [nodes.states[ROOT + 1 : nodes.used, 0]]
+
+    def _simulate(self, count: int) -> int:
+        return _simulate_many(self._beliefs, count)

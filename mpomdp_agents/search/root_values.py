@@ -1,0 +1,119 @@
+"""The statistics at the root, pooled over the threads, and the action that they recommend."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpomdp_agents.coordination.maximizer import maximize
+from mpomdp_agents.coordination.scopes import members_of, set_from_index, table_index
+from mpomdp_agents.results import RootTable
+from mpomdp_agents.search.simulation import Simulation
+from mpomdp_agents.search.statistics import CHUNK, TRIED, Statistics, block_at
+from mpomdp_agents.search.storage import ABSENT
+from mpomdp_agents.search.untried import count_joint, set_from_rank
+from mpomdp_envs.calls import fill_mask
+from mpomdp_envs.compiled import BoolMatrix, Ints
+from mpomdp_envs.compiled.functions import compiled
+
+# A row for each tried action, in the order of the factors.
+_ROW = np.dtype([("factor", "i8"), ("code", "i8"), ("value", "f8"), ("count", "i8")])
+
+
+@compiled
+def _list_root(statistics: Statistics, rows: np.ndarray) -> int:
+    """Fill as many rows as there are, and return how many are needed."""
+    entries, starts, found = statistics.store.entries, statistics.maximizer.starts, 0
+    for factor in range(statistics.factors.count):
+        block, is_dense = np.int64(block_at(statistics, 0, factor)), factor < statistics.n_dense
+        if is_dense:
+            chunk, length = block, np.int64(starts[factor + 1] - starts[factor])
+        else:
+            chunk, tried = statistics.store.codes[block + TRIED, 0], entries[block + TRIED].count
+            length = (tried - 1) % CHUNK + 1 if tried else 0
+        while chunk != ABSENT:
+            for offset in range(length):
+                entry = entries[chunk + 1 + offset]
+                if entry.count and found < len(rows):
+                    row = rows[found]
+                    row.factor, row.value, row.count = factor, entry.value, entry.count
+                    row.code = offset if is_dense else statistics.store.codes[chunk + 1 + offset, 0]
+                found += entry.count > 0
+            chunk, length = (ABSENT if is_dense else entries[chunk].count), CHUNK
+    return found
+
+
+def root_rows(trees: Sequence[Statistics]) -> np.ndarray:
+    parts = []
+    for statistics in trees:
+        parts.append(np.empty(_list_root(statistics, np.empty(0, _ROW)), _ROW))
+        _list_root(statistics, parts[-1])
+    if len(parts) == 1:
+        return parts[0]
+    rows = np.concatenate(parts)
+    rows = rows[np.lexsort((rows["code"], rows["factor"]))]
+    differs = (rows["factor"][1:] != rows["factor"][:-1]) | (rows["code"][1:] != rows["code"][:-1])
+    firsts = np.flatnonzero(np.concatenate([[True], differs]))
+    pooled = rows[firsts]
+    pooled["count"] = np.add.reduceat(rows["count"], firsts)
+    pooled["value"] = np.add.reduceat(rows["value"] * rows["count"], firsts) / pooled["count"]
+    return pooled
+
+
+@compiled
+def _decode(
+    statistics: Statistics, factor: int, code: int, allowed: BoolMatrix, actions: Ints
+) -> None:
+    factors, n_actions = statistics.factors, statistics.maximizer.n_actions
+    if statistics.countable[factor]:
+        set_from_index(factors, factor, n_actions, code, actions)
+    else:
+        agents = members_of(factors, factor)
+        total = count_joint(agents, n_actions, allowed, True)
+        set_from_rank(agents, n_actions, allowed, True, code, total, actions)
+
+
+@compiled
+def recommend(statistics: Statistics, simulation: Simulation, rows: np.ndarray) -> float:
+    """Set `simulation.actions` by value alone, and return the mean value of its tried entries."""
+    maximizer, n_dense, rng = statistics.maximizer, statistics.n_dense, simulation.rng
+    tables, starts, actions = maximizer.tables, maximizer.starts, simulation.actions
+    fill_mask(simulation.rules, simulation.root.observations, simulation.allowed)
+    lowest, highest = np.inf, -np.inf
+    for row in rows:
+        lowest, highest = min(lowest, row.value), max(highest, row.value)
+    # So low that no gain on the other factors makes up for one untried entry.
+    tables[: starts[n_dense]].fill(lowest - (highest - lowest + abs(lowest) + 1) * n_dense)
+    total, counted, first_sparse = 0.0, 0, 0
+    for row in rows:
+        if row.factor < n_dense:
+            tables[starts[row.factor] + row.code] = row.value
+            first_sparse += 1
+    maximize(maximizer, simulation.allowed, rng, actions)
+    for factor in range(n_dense):
+        entry = table_index(maximizer.scopes, factor, maximizer.n_actions, actions)
+        if tables[starts[factor] + entry] >= lowest:
+            total, counted = total + tables[starts[factor] + entry], counted + 1
+
+    best, ties = first_sparse, 0
+    for index in range(first_sparse, len(rows)):
+        if ties == 0 or rows[index].value > rows[best].value:
+            best, ties = index, 1
+        elif rows[index].value == rows[best].value:
+            ties += 1
+            best = index if rng.integers(ties) == 0 else best
+        if index + 1 == len(rows) or rows[index + 1].factor != rows[index].factor:
+            _decode(statistics, rows[best].factor, rows[best].code, simulation.allowed, actions)
+            total, counted, ties = total + rows[best].value, counted + 1, 0
+    return total / counted
+
+
+def root_table(
+    statistics: Statistics, rows: np.ndarray, allowed: BoolMatrix, column: str
+) -> RootTable:
+    factors, actions = statistics.factors, np.zeros(len(allowed), np.int32)
+    scopes = [members.tolist() for members in np.split(factors.members, factors.bounds[1:-1])]
+    table: RootTable = {tuple(scope): {} for scope in scopes}
+    for factor, code, value in rows[["factor", "code", column]].tolist():
+        _decode(statistics, factor, code, allowed, actions)
+        table[tuple(scopes[factor])][tuple(actions[scopes[factor]].tolist())] = value
+    return table
