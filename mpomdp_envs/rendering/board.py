@@ -51,7 +51,7 @@ class Board(Drawing):
             return
         (left, top), beside = canvas.origin, self.columns * self.pitch + _GAP
         canvas.text((0, 8), "Truth", 13, MUTED)
-        canvas.text((beside, 8), self.belief.title, 13, MUTED)
+        canvas.text((beside, 8), "Belief", 13, MUTED)
         canvas.origin = (left, top + _TITLE_HEIGHT)
         self.paint_truth(canvas)
         canvas.origin = (left + beside, top + _TITLE_HEIGHT)

@@ -130,10 +130,10 @@ class Street(Drawing):
             x, ground = self._doorstep(house)
             left, top, width = x - 0.4 * pitch, ground + 0.56 * pitch, 0.8 * pitch
             chances = belief.distribution(levels, self.n_levels)
-            for level in np.flatnonzero(chances):
+            for level in np.flatnonzero(chances).tolist():
                 canvas.box(left, top, chances[level] * width, 0.24 * pitch, self._heat(level))
                 left += chances[level] * width
-            if pitch >= 24:
+            if pitch >= 24 and len(levels):
                 mean = f"{levels @ belief.weights:.1f}"
                 canvas.text((x, top + 0.39 * pitch), mean, min(14, pitch // 4), INK, centred=True)
             if house % self.columns == 0 and (pitch >= 24 or house == 0):

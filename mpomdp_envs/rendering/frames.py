@@ -15,7 +15,7 @@ from mpomdp_envs.rendering.plain import Page
 from mpomdp_envs.rendering.scene import Particles, Scene
 
 _DRAWINGS: dict[type, type[Drawing]] = {FireFighting: Street, Mars: RockMap, Pursuit: PursuitMap}
-_MARGIN, _HEADER, _FOOTER, _NARROWEST = 16, 60, 38, 340
+_MARGIN, _HEADER, _FOOTER, _NARROWEST = 16, 60, 38, 440
 _LEGEND_SIZE, _SWATCH, _LEGEND_GAP = 12, 15, 14
 
 
@@ -31,7 +31,11 @@ def _title(scene: Scene) -> str:
 def _progress(drawing: Drawing) -> str:
     scene = drawing.scene
     progress = f"step {scene.steps} of {scene.max_cycles}, return {scene.discounted_return:.2f}"
-    return f"{progress}, {drawing.ending}" if scene.terminated else progress
+    if scene.terminated:
+        progress += f", {drawing.ending}"
+    if drawing.belief is not None and drawing.belief.note:
+        progress += f" ({drawing.belief.note})"
+    return progress
 
 
 def as_text(scene: Scene) -> str:

@@ -41,6 +41,8 @@ class RockMap(Board):
 
     def legend(self) -> Legend:
         rocks = [(_GOOD, "good rock or reading"), (_BAD, "bad")]
+        if self.belief is not None:
+            rocks.append((_UNSURE, "chance of being good, in %"))
         return [*rocks, (colours.AGENT, "rover"), (colours.SIGNAL, "sampled"), (_EXIT, "exit")]
 
     def paint_truth(self, canvas: Canvas) -> None:
@@ -58,7 +60,8 @@ class RockMap(Board):
         self._paint_map(canvas)
         chances = belief.weights @ np.asarray(belief.states)[:, self.first_rock :]
         for cell, chance in zip(self.rocks, chances, strict=True):
-            self._paint_rock(canvas, cell, chance, f"{100 * chance:.0f}")
+            shown = (chance, f"{100 * chance:.0f}") if len(belief.weights) else (0.5, "?")
+            self._paint_rock(canvas, cell, *shown)
         self._paint_rovers(canvas)
 
     def _readings(self) -> Iterator[tuple[int, int, bool]]:

@@ -60,7 +60,7 @@ class Page(Drawing):
         chances: dict[str, float] = collections.defaultdict(float)
         for state, weight in zip(belief.states, belief.weights, strict=True):
             chances[_shown(state)] += weight
-        canvas.text((0, (first_row + 0.5) * _LINE_HEIGHT), belief.title, _TEXT_SIZE, MUTED)
+        canvas.text((0, (first_row + 0.5) * _LINE_HEIGHT), "Belief", _TEXT_SIZE, MUTED)
         likeliest = sorted(chances.items(), key=lambda item: -item[1])[:_BELIEF_LINES]
         for row, (state, chance) in enumerate(likeliest, first_row + 1):
             y, left = (row + 0.5) * _LINE_HEIGHT, _BAR_WIDTH + 8

@@ -26,7 +26,7 @@ class Particles(NamedTuple):
 
     states: Any
     weights: Floats
-    title: str
+    note: str = ""  # for the heading
 
     def distribution(self, values: Any, count: int) -> Floats:
         """The chance of each integer below `count`, given one value for each state."""

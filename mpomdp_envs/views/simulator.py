@@ -68,6 +68,14 @@ class Simulator:
         count = check_int("count", count, 0)
         return self._decode(self._runtime.sample_starts(count, _rng_from(rng)))
 
+    def action_mask(self, agent: str | int, observation: Any) -> NDArray[np.int8]:
+        """1 for each action that the agent may play after this observation of its own."""
+        index = agent_index(self.model, agent)
+        entries = read_observation(self.model, index, observation)
+        rows = np.zeros((1, *self.model.observation_limits.shape), np.int32)
+        rows[0, index, : len(entries)] = entries
+        return self._runtime.masks(rows)[0, index, : self.model.n_actions[index]].astype(np.int8)
+
     def observation_likelihood(
         self, agent: str | int, observation: Any, state: Any, actions: Any
     ) -> float:
