@@ -126,11 +126,10 @@ def make_policy(arguments: argparse.Namespace, planner: str, env: Any, seed: int
     """A policy with the planner options, for the episode that `env.reset(seed=seed)` begins."""
     from mpomdp_agents.experiments.episodes import policy_seed
     from mpomdp_agents.planners import make
-    from mpomdp_agents.unwrapping import model_of
 
     options = planner_options(arguments)
     if changes := assigned(arguments.planning_model):
-        options["planning_model"] = model_of(make_env(arguments, seed, **changes))[0]
+        options["planning_model"] = make_env(arguments, seed, **changes).model
     return make(planner, env, seed=policy_seed(seed), **options)
 
 

@@ -20,9 +20,8 @@ from mpomdp_agents.experiments import episodes
 from mpomdp_agents.experiments.settings import Settings, canonical
 from mpomdp_agents.experiments.text import printable, show
 from mpomdp_agents.options import OPTIONS
-from mpomdp_agents.unwrapping import model_of
 from mpomdp_envs.checks import check_choice, check_options
-from mpomdp_envs.registry import PROBLEMS, as_model
+from mpomdp_envs.registry import PROBLEMS
 
 PER_EPISODE = "episode"  # as the value of a seed option, it stands for each episode's own seed
 BASELINES = ("random", "blind", "guide")
@@ -38,13 +37,14 @@ class Cell:
     episodes: int
     source: str  # the problem's name, its module:function, or its file's absolute path
     folder: str  # where a module of the user's is looked for
+    asked: Settings  # with the options that a baseline leaves out, which must still be valid
 
     def play(self, episode: int) -> tuple[int, episodes.Played]:
         """The size of the team, and what happened."""
         self.warm_up()
         seed = episodes.episode_seed(self.settings.seed, episode)
         env, planner, options = self.parts(seed)
-        return model_of(env)[0].n_agents, episodes.play(env, planner, options, seed)
+        return env.model.n_agents, episodes.play(env, planner, options, seed)
 
     def __str__(self) -> str:
         settings, defaults = self.settings, problem_defaults(self.source)
@@ -70,8 +70,7 @@ class Cell:
         settings = self.settings
         options = dict(settings.options)
         if settings.planning_model:
-            rules = self.env(seed, settings.planning_model)
-            options["planning_model"] = model_of(rules)[0]
+            options["planning_model"] = self.env(seed, settings.planning_model).model
         if is_reference(settings.planner):
             return self.env(seed), import_reference(settings.planner, self.folder), options
         return self.env(seed), settings.planner, options
@@ -83,7 +82,8 @@ class Cell:
 
     def check(self) -> None:
         """Raise what every episode would raise."""
-        env, planner, options = self.parts(episodes.episode_seed(self.settings.seed, 0))
+        seed = episodes.episode_seed(self.settings.seed, 0)
+        env, planner, options = dataclasses.replace(self, settings=self.asked).parts(seed)
         if isinstance(planner, str):
             planners.make(planner, env, **options)
 
@@ -107,20 +107,25 @@ def make_cell(
     if not is_reference(planner):
         check_choice("planner", planner, planners.PLANNERS)
         check_options("planner", options, CELL_OPTIONS)
-    if planner in BASELINES:  # They do not search, so one run serves every budget.
-        options, planning_model = {}, {}
-    settings = Settings(
+    settings = asked = Settings(
         problem=Path(source).name if is_file else source,
         file_sha256=_file_digest(source) if is_file else None,
         env=json.loads(json.dumps({**problem_defaults(source), **env})),
         planner=planner,
-        options=dict(options),
+        options={name: value for name, value in options.items() if value is not None},
         planning_model=dict(planning_model),
         seed=seed,
         version=package_version(),
     )
+    if planner in BASELINES:  # They do not search, so one run serves every budget.
+        settings = dataclasses.replace(asked, options={}, planning_model={})
     return Cell(
-        settings=settings, label=label or planner, episodes=episodes, source=source, folder=folder
+        settings=settings,
+        asked=asked,
+        label=label or planner,
+        episodes=episodes,
+        source=source,
+        folder=folder,
     )
 
 
@@ -183,8 +188,7 @@ def build_env(source: str, options: Mapping[str, Any], folder: str = ".") -> Any
         return mpomdp_envs.make(source, **options)
     if not is_reference(source):
         return mpomdp_envs.load(source, **options)
-    made = import_reference(source, folder)(**options)
-    return made if as_model(made) is None else mpomdp_envs.make(made)
+    return mpomdp_envs.make(import_reference(source, folder), **options)
 
 
 @functools.lru_cache(maxsize=64)

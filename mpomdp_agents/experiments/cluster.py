@@ -8,6 +8,7 @@ from typing import Any
 
 from mpomdp_agents.experiments.text import one_line
 from mpomdp_agents.experiments.workers import Fault, Outcome, Task, Workers, attempt
+from mpomdp_envs.extras import import_extra
 
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.5
@@ -19,10 +20,7 @@ class ClusterWorkers(Workers):
     """Dask gives a lost worker's episodes to another, and gives up on one that keeps killing."""
 
     def __init__(self, address: str) -> None:
-        try:
-            import distributed
-        except ImportError:
-            raise ImportError("a scheduler needs Dask: pip install 'mpomdp[dask]'") from None
+        distributed = import_extra("distributed", "dask", "running on a cluster")
         self._address = address
         try:
             self._client = distributed.Client(

@@ -19,11 +19,12 @@ from mpomdp_agents import planners
 from mpomdp_agents.experiments import outside
 from mpomdp_agents.results import DeprivationWarning
 from mpomdp_agents.unwrapping import model_of
+from mpomdp_envs.model import Model
 from mpomdp_envs.registry import as_model, make_team
 
 Planner = str | Callable[..., Any]
 SEED_RANGE = 2**31
-_VIEWS = (ParallelEnv, AECEnv, gymnasium.Env, gymnasium.vector.VectorEnv)
+_SINGLE_VIEWS = (ParallelEnv, AECEnv, gymnasium.Env)
 
 
 @dataclasses.dataclass
@@ -51,32 +52,41 @@ def policy_seed(episode_seed: int) -> int:
     return int(np.random.SeedSequence(episode_seed, spawn_key=(1,)).generate_state(1)[0])
 
 
+def rules_of(env: Any) -> Model:
+    """Whatever wrappers do to the observations: an outside policy may well want that."""
+    return model_of(env.unwrapped)[0]
+
+
 def playable(source: Any, seed: int) -> Any:
     """A parallel or Gymnasium environment for one episode, which leaves `source` as it was."""
-    if isinstance(source, _VIEWS):
-        model, _ = model_of(source)
+    if isinstance(source, _SINGLE_VIEWS):
+        model = rules_of(source)
         env = copy.deepcopy(source, {id(model): model})
-    elif as_model(source) is None and callable(source):
+    elif callable(source) and as_model(source) is None:
         env = source(seed)
     else:
         env = source
-    if as_model(env) is not None:
-        return mpomdp_envs.make(env)
+    if (bare := as_model(env)) is not None:
+        return mpomdp_envs.make(bare)
     if isinstance(env, AECEnv):
         return aec_to_parallel(env)
-    if isinstance(env, gymnasium.vector.VectorWrapper):
-        raise TypeError("a vector wrapper cannot run single episodes: pass a single environment")
     if isinstance(env, gymnasium.vector.VectorEnv):
-        if hasattr(env, "env_fns"):
-            return env.env_fns[0]()
-        model, max_cycles = model_of(env)
-        return make_team(model, max_cycles=max_cycles)
-    if not isinstance(env, _VIEWS):
+        return _one_of(env)
+    if not isinstance(env, _SINGLE_VIEWS):
         raise TypeError(
             "env must be an mpomdp environment or model, or a function from a seed to one, "
             f"not {env!r:.200}"
         )
     return env
+
+
+def _one_of(vector: Any) -> Any:
+    if isinstance(vector, gymnasium.vector.VectorWrapper):
+        raise TypeError("a vector wrapper cannot run single episodes: pass a single environment")
+    model, max_cycles = model_of(vector)
+    if hasattr(vector, "env_fns"):
+        return vector.env_fns[0]()
+    return make_team(model, max_cycles=max_cycles)
 
 
 def play(
@@ -108,7 +118,7 @@ def compile_ahead(source: Any, planner: str, options: Mapping[str, Any], seed: i
 
 
 def _loop(env: Any, policy: Any, act: outside.Act, seed: int, limit: float) -> Played:
-    discount = model_of(env)[0].discount
+    discount = rules_of(env).discount
     played, weight, truncated = Played(), 1.0, False
     observations, infos = env.reset(seed=seed)
     while not (played.terminated or truncated) and played.steps < limit:

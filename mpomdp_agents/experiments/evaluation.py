@@ -7,6 +7,7 @@ from typing import Any
 
 import joblib
 import numpy as np
+from gymnasium.vector import VectorEnv
 from numpy.typing import NDArray
 
 from mpomdp_agents import planners
@@ -68,6 +69,8 @@ def evaluate(
     first = single.episode_seed(check_int("seed", seed, 0, MAX_SEED), 0)
     seeds = (first + np.arange(episodes)) % single.SEED_RANGE
     jobs = min(count_jobs(jobs), episodes)
+    if isinstance(env, VectorEnv):  # It may hold processes, which cannot be sent to workers.
+        env = single.playable(env, first)
     _check(env, planner, options, first)
     if jobs > 1 and isinstance(planner, str):
         single.compile_ahead(env, planner, options, first)

@@ -52,7 +52,7 @@ def expand(study: Mapping[str, Any], folder: str, episodes: int | None) -> list[
     if "grid" not in study:
         raise ValueError("grid: a study needs at least one [[grid]] table")
     found: dict[str, Cell] = {}
-    origins: dict[str, tuple[str, list[_Choice]]] = {}
+    origins: dict[str, tuple[Cell, str, list[_Choice]]] = {}
     for key, grid in _entries("grid", study["grid"], dict):
         _check_keys(key, grid, _GRID_KEYS)
         count = check_int(f"{key}.episodes", grid.get("episodes", usual), 1, MAX_EPISODES)
@@ -64,14 +64,14 @@ def expand(study: Mapping[str, Any], folder: str, episodes: int | None) -> list[
                 )
             if cell.episodes > twin.episodes:
                 found[cell.settings.key] = cell
-            origins.setdefault(cell.settings.key, (key, choices))
-            if len(found) > MAX_CELLS:
+            origins.setdefault(cell.asked.key, (cell, key, choices))
+            if len(origins) > MAX_CELLS:
                 raise ValueError(f"{key}: a study may have {MAX_CELLS} cells, and this has more")
     result = list(found.values())
     for key, limit in _entries("limit", study["limit"], dict) if "limit" in study else ():
         result = _limited(key, limit, result)
-    for cell in result:
-        _check_cell(cell, *origins[cell.settings.key])
+    for origin in origins.values():
+        _check_cell(*origin)
     return result
 
 
@@ -177,7 +177,7 @@ def _check_cell(cell: Cell, key: str, choices: list[_Choice]) -> None:
     env, rule, options = choices
     stages = [
         (lambda: cell.env(0), env, f"{key}.env" if env.values else f"{key}.problem"),
-        (lambda: cell.parts(0), rule, f"{key}.planning_model"),
+        (lambda: cell.env(0, rule.values), rule, f"{key}.planning_model"),
         (cell.check, rule | options, f"{key}.planners"),
     ]
     for check, choice, fallback in stages:

@@ -5,6 +5,7 @@ import dataclasses
 import json
 import math
 import os
+import re
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -18,7 +19,8 @@ from mpomdp_agents.experiments.text import encoding_of
 FORMAT = 1
 Record = dict[str, Any]
 
-_LINE_START = b'{"mpomdp_format": '
+_LINE_START = b'{"mpomdp_format": %d,' % FORMAT
+_STATED_FORMAT = re.compile(rb'{"mpomdp_format": (\d{1,9})')
 _MAX_LINE = 64 * 2**20
 _SYNC_SECONDS = 1.0
 _NUMBER = (int, float)
@@ -90,12 +92,10 @@ def _parse(line: bytes) -> Iterator[Record]:
         try:
             record = json.loads(part.decode())
         except (ValueError, RecursionError):
-            damaged = part.startswith(_LINE_START)
-            raise ValueError(
-                "this line is damaged; delete it to have its episode run again"
-                if damaged
-                else "not an mpomdp result file"
-            ) from None
+            if (stated := _STATED_FORMAT.match(part)) is None:
+                raise ValueError("not an mpomdp result file") from None
+            _check_format(int(stated[1]))
+            raise ValueError("this line is damaged; delete it to run its episode again") from None
         yield _checked(record)
 
 
@@ -114,11 +114,7 @@ def _is_torn(line: bytes, after_records: bool) -> bool:
 def _checked(record: Any) -> Record:
     if not isinstance(record, dict) or type(record.get("mpomdp_format")) is not int:
         raise ValueError("not an mpomdp result file")
-    if record["mpomdp_format"] != FORMAT:
-        raise ValueError(
-            f"the result format is {record['mpomdp_format']}, and this version reads format "
-            f"{FORMAT}; a newer format needs a newer mpomdp"
-        )
+    _check_format(record["mpomdp_format"])
     _check_types(record, _FIELDS)
     _check_types(record["settings"], _SETTINGS)
     if unknown := record["settings"].keys() - _SETTINGS.keys():
@@ -128,6 +124,14 @@ def _checked(record: Any) -> Record:
             if type(value) not in _NUMBER or not abs(value) < math.inf:
                 raise ValueError(f"{name!r} must hold finite numbers, not {value!r:.60}")
     return record
+
+
+def _check_format(stated: int) -> None:
+    if stated != FORMAT:
+        raise ValueError(
+            f"the result format is {stated}, and this version reads format {FORMAT}; "
+            "a newer format needs a newer mpomdp"
+        )
 
 
 def _check_types(values: dict[str, Any], kinds: dict[str, tuple[type, ...]]) -> None:

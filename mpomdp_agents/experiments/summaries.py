@@ -121,20 +121,21 @@ def differences(
 ) -> dict[Summary, tuple[Estimate, int]]:
     """Each cell minus its counterpart labelled `against`, and the number of shared episodes.
 
-    The counterpart has the same problem and seed, and agrees in whichever of its options vary.
+    The counterpart has the same problem and seed, and agrees in the options that are swept.
     """
     labels = dict.fromkeys(cell.label for cell in summaries)
     if against not in labels:
         raise ValueError(f"no planner is labelled {against!r}; choose from {', '.join(labels)}")
-    rivals: dict[str, list[Summary]] = {}
+    lines: dict[tuple[str, str], list[Summary]] = {}
     for cell in summaries:
-        if cell.label == against:
-            rivals.setdefault(canonical(cell.world), []).append(cell)
+        lines.setdefault((canonical(cell.world), cell.label), []).append(cell)
+    swept = {key: varying([cell.method for cell in line]) for key, line in lines.items()}
     found = dict.fromkeys(summaries, (UNKNOWN, 0))
     for cell in summaries:
-        candidates = [] if cell.label == against else rivals.get(canonical(cell.world), [])
-        names = varying([rival.method for rival in candidates])
-        for rival in candidates:
+        world = canonical(cell.world)
+        for rival in lines.get((world, against), []) if cell.label != against else []:
+            own = [name for name in swept[world, cell.label] if name in rival.method]
+            names = [*swept[world, against], *own]
             if all(rival.method.get(name) == cell.method.get(name) for name in names):
                 ours, theirs = cell.values(metric), rival.values(metric)
                 gaps = [value - theirs[k] for k, value in ours.items() if k in theirs]
