@@ -13,6 +13,8 @@ from mpomdp_envs.model import Model
 from mpomdp_envs.problems.capture_target import capture_target_model
 from mpomdp_envs.problems.ffg import ffg_model
 from mpomdp_envs.problems.mars import mars_model
+from mpomdp_envs.python_model import PythonModel
+from mpomdp_envs.python_model.runtime import adapt
 from mpomdp_envs.views.aec import AECView
 from mpomdp_envs.views.parallel import ParallelView
 from mpomdp_envs.views.team import TeamView
@@ -23,22 +25,43 @@ PROBLEMS: dict[str, Callable[..., Model]] = {
     "MARS": mars_model,
     "CaptureTarget": capture_target_model,
 }
+_EPISODE_OPTIONS = ("max_cycles", "discount")
 
 
 def as_model(problem: Any) -> Model | None:
     """The model that `problem` is, or None if it is none."""
+    if isinstance(problem, PythonModel):
+        return adapt(problem)
     return problem if isinstance(problem, Model) else None
 
 
 def build_model(problem: Any, options: dict[str, Any], view_options: tuple[str, ...] = ()) -> Model:
-    """`view_options` are only for the error about an unknown option."""
+    """From a name, a model, or a class or function that makes one from the options.
+
+    `view_options` are only for the error about an unknown option.
+    """
     model = as_model(problem)
-    if model is not None:
-        check_options(model.name, options, ("max_cycles", "discount", *view_options))
-        return dataclasses.replace(model, **options) if options else model
-    factory = PROBLEMS[check_choice("problem", problem, PROBLEMS)]
-    check_options(problem, options, (*inspect.signature(factory).parameters, *view_options))
-    return factory(**options)
+    if model is None:
+        model, options = _call_factory(problem, options, view_options)
+    check_options(model.name, options, (*_EPISODE_OPTIONS, *view_options))
+    return dataclasses.replace(model, **options) if options else model
+
+
+def _call_factory(
+    problem: Any, options: dict[str, Any], view_options: tuple[str, ...]
+) -> tuple[Model, dict[str, Any]]:
+    """The model, and those options that its factory does not take."""
+    factory = problem if callable(problem) else PROBLEMS[check_choice("problem", problem, PROBLEMS)]
+    name = getattr(problem, "__name__", str(problem))
+    parameters = inspect.signature(factory).parameters
+    if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+        check_options(name, options, dict.fromkeys((*parameters, *_EPISODE_OPTIONS, *view_options)))
+    rest = {key: options[key] for key in _EPISODE_OPTIONS if key in options.keys() - parameters}
+    made = factory(**{key: value for key, value in options.items() if key not in rest})
+    model = as_model(made)
+    if model is None:
+        raise TypeError(f"{name} must make a Model or a PythonModel, not {made!r:.200}")
+    return model, rest
 
 
 def make(
@@ -74,8 +97,9 @@ def make_vector(
 
 def register(env_id: str, problem: Any) -> None:
     """Offer a problem to `pettingzoo.make`, `gymnasium.make` and `gymnasium.make_vec`."""
-    model = as_model(problem)
-    arguments = {"problem": model or check_choice("problem", problem, PROBLEMS)}
+    if as_model(problem) is None and not callable(problem):
+        check_choice("problem", problem, PROBLEMS)
+    arguments = {"problem": problem}
     pettingzoo.register("parallel", env_id, f"{__name__}:make_parallel", kwargs=arguments)
     pettingzoo.register("aec", env_id, f"{__name__}:make_aec", kwargs=arguments)
     gymnasium.register(

@@ -1,0 +1,199 @@
+"""Kernels that hand their work to Python. A state is one integer, its handle in a table."""
+
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from mpomdp_envs.calls import copy
+from mpomdp_envs.compiled import (
+    BoolMatrix,
+    FloatMatrix,
+    Floats,
+    IntMatrix,
+    Ints,
+    Outcome,
+    Rng,
+    Struct,
+)
+from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.rng import next_word
+from mpomdp_envs.compiled.structs import Longs
+
+REWARD, TERMINATED = range(2)
+
+
+class Bridge(Struct):
+    """The memory through which kernels and `Callbacks` talk. Each `on_` is a callable's address."""
+
+    on_start: int
+    on_start_given: int
+    on_first_observations: int
+    on_step: int
+    on_bad_observations: int
+    on_likelihood: int
+    on_mask: int
+    on_rollout: int
+    on_guide_start: int
+    on_guide_act: int
+    on_guide_update: int
+    generator: Longs  # the state of the NumPy generator that the user's functions draw from
+    n_actions: Ints
+    observation_limits: IntMatrix
+    # To Python.
+    agents: Ints
+    actions: Ints
+    observations: IntMatrix
+    changed: Ints  # one flag: whether the last two changed since Python cleared it
+    # From Python.
+    results: Floats
+    sampled: FloatMatrix  # observations, not yet known to be whole numbers in range
+    terms: Floats
+    chosen: Ints
+    allowed: BoolMatrix
+    # Both ways.
+    memory: Floats
+
+
+@intrinsic
+def _call_python(typing_context: Any, address: Any, arguments: Any) -> Any:
+    """Call the Python callable at `address` with a tuple of integers, for a float.
+
+    This is what Numba's `objmode` does, without its dispatch, which costs microseconds.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        python = context.get_python_api(builder)
+        lock = python.gil_ensure()
+        boxed = [
+            python.long_from_longlong(context.cast(builder, value, kind, types.int64))
+            for value, kind in zip(cgutils.unpack_tuple(builder, values[1]), arguments, strict=True)
+        ]
+        result = python.call_function_objargs(builder.inttoptr(values[0], python.pyobj), boxed)
+        for argument in boxed:
+            python.decref(argument)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
+            python.gil_release(lock)
+            context.call_conv.return_exc(builder)  # The exception stays set, with its traceback.
+        number = python.float_as_double(result)
+        python.decref(result)
+        python.gil_release(lock)
+        return number
+
+    return types.float64(address, arguments), generate
+
+
+@compiled
+def seed_generator(words: Longs, rng: Rng) -> None:
+    """Planners replay a scenario by restoring `rng`, so nothing else may carry over."""
+    for index in range(4):
+        words[index] = next_word(rng)
+    words[4] = 0  # The unused half of an earlier draw.
+
+
+@compiled
+def _send_actions(bridge: Bridge, actions: Ints) -> None:
+    for agent in range(len(actions)):
+        bridge.changed[0] |= bridge.actions[agent] != actions[agent]
+        bridge.actions[agent] = actions[agent]
+
+
+@compiled
+def _send_observations(bridge: Bridge, observations: IntMatrix) -> None:
+    for index in range(observations.size):
+        bridge.changed[0] |= bridge.observations.flat[index] != observations.flat[index]
+        bridge.observations.flat[index] = observations.flat[index]
+
+
+@compiled
+def _receive_observations(bridge: Bridge, observations: IntMatrix) -> None:
+    for index in range(observations.size):
+        value = bridge.sampled.flat[index]
+        if not (0 <= value < max(bridge.observation_limits.flat[index], 1) and value == int(value)):
+            _call_python(bridge.on_bad_observations, ())
+        observations.flat[index] = int(value)
+
+
+@compiled
+def start(bridge: Bridge, rng: Rng, state: Ints) -> None:
+    seed_generator(bridge.generator, rng)
+    state[0] = int(_call_python(bridge.on_start, ()))
+
+
+@compiled
+def start_given(bridge: Bridge, observations: IntMatrix, rng: Rng, state: Ints) -> None:
+    seed_generator(bridge.generator, rng)
+    _send_observations(bridge, observations)
+    state[0] = int(_call_python(bridge.on_start_given, ()))
+
+
+@compiled
+def first_observations(bridge: Bridge, state: Ints, observations: IntMatrix) -> None:
+    _call_python(bridge.on_first_observations, (state[0],))
+    _receive_observations(bridge, observations)
+
+
+@compiled
+def step(
+    bridge: Bridge, state: Ints, actions: Ints, rng: Rng, next_state: Ints, outcome: Outcome
+) -> tuple[float, bool]:
+    seed_generator(bridge.generator, rng)
+    _send_actions(bridge, actions)
+    handle = _call_python(bridge.on_step, (state[0], outcome.wants_observations))
+    if outcome.wants_observations:
+        _receive_observations(bridge, outcome.observations)
+    if outcome.wants_terms:
+        copy(outcome.terms, bridge.terms)
+    next_state[0] = int(handle)
+    return bridge.results[REWARD], bridge.results[TERMINATED] != 0
+
+
+@compiled
+def likelihood(
+    bridge: Bridge, agents: Ints, observations: IntMatrix, state: Ints, actions: Ints
+) -> float:
+    copy(bridge.agents, agents)
+    _send_actions(bridge, actions)
+    _send_observations(bridge, observations)
+    return _call_python(bridge.on_likelihood, (state[0], len(agents)))
+
+
+@compiled
+def mask(bridge: Bridge, observations: IntMatrix, allowed: BoolMatrix) -> None:
+    _send_observations(bridge, observations)
+    _call_python(bridge.on_mask, ())
+    for agent in range(len(observations)):
+        for action in range(bridge.n_actions[agent]):
+            allowed[agent, action] = bridge.allowed[agent, action]
+
+
+@compiled
+def rollout(bridge: Bridge, state: Ints, rng: Rng, actions: Ints) -> None:
+    seed_generator(bridge.generator, rng)
+    _call_python(bridge.on_rollout, (state[0],))
+    copy(actions, bridge.chosen)
+
+
+@compiled
+def guide_start(bridge: Bridge, observations: IntMatrix, memory: Floats) -> None:
+    _send_observations(bridge, observations)
+    _call_python(bridge.on_guide_start, ())
+    copy(memory, bridge.memory)
+
+
+@compiled
+def guide_act(bridge: Bridge, memory: Floats, rng: Rng, actions: Ints) -> None:
+    seed_generator(bridge.generator, rng)
+    copy(bridge.memory, memory[: len(bridge.memory)])
+    _call_python(bridge.on_guide_act, ())
+    copy(actions, bridge.chosen)
+
+
+@compiled
+def guide_update(bridge: Bridge, memory: Floats, actions: Ints, observations: IntMatrix) -> None:
+    copy(bridge.memory, memory[: len(bridge.memory)])
+    _send_actions(bridge, actions)
+    _send_observations(bridge, observations)
+    _call_python(bridge.on_guide_update, ())
+    copy(memory, bridge.memory)
