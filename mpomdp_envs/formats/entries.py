@@ -22,7 +22,7 @@ from mpomdp_envs.formats.words import (
     read_numbers,
 )
 
-_SHORTHANDS = ("uniform", "identity", "reset")
+SHORTHANDS = ("uniform", "identity", "reset")
 
 
 class EntryReader:
@@ -39,7 +39,7 @@ class EntryReader:
         fields, data = self._split(statement)
         chosen = [axis.select(field, line) for axis, field in zip(self._axes, fields, strict=False)]
         words = data.split(None, 1)
-        if len(words) == 1 and words[0].lower() in _SHORTHANDS:
+        if len(words) == 1 and words[0].lower() in SHORTHANDS:
             self._add_shorthand(chosen, words[0].lower(), line)
         elif len(words) == 1 and len(fields) == len(self._axes):
             value = read_number(words[0], line)
@@ -72,7 +72,7 @@ class EntryReader:
 
     def _is_field(self, words: list[str], rest: str, position: int, line: int) -> bool:
         """In `.dpomdp` a colon ends each field. Allow its absence only where that is clear."""
-        if not words or words[0].lower() in _SHORTHANDS:
+        if not words or words[0].lower() in SHORTHANDS:
             return False
         if is_number(words[0]) and not is_index(words[0]):
             return False

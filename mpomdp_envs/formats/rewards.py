@@ -1,10 +1,13 @@
 """Rewards by action, state, next state and observation."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from mpomdp_envs.compiled import Floats, Ints, Struct, kernel
+from mpomdp_envs.compiled import Floats, IntMatrix, Ints, Struct, kernel
 from mpomdp_envs.compiled.structs import LongMatrix, Longs
-from mpomdp_envs.formats.cells import Cells, latest
+from mpomdp_envs.formats.cells import NO_CELL, Cells, latest
+from mpomdp_envs.formats.words import ANY
 
 # After its four strides, a row of `Rewards.patterns` holds:
 _SHIFT, _FIRST_BUCKET = 4, 5
@@ -70,3 +73,17 @@ def resolve_rewards(cells: Cells) -> Rewards:
         cells=np.concatenate([nothing, *(pattern.cells for pattern in detailed)]),
         uses_observation=any(pattern.strides[3] for pattern in detailed),
     )
+
+
+def list_rewards(rewards: Rewards, shape: Sequence[int]) -> tuple[IntMatrix, Floats]:
+    """Cells that give the same table: their indices and values, in an order to write them in."""
+    pairs = np.flatnonzero(rewards.pair_cell != NO_CELL)
+    wildcards = np.full(len(pairs), ANY)
+    indices = [np.stack([*np.divmod(pairs, shape[1]), wildcards, wildcards], axis=1)]
+    bounds = [*rewards.bucket_start[rewards.patterns[:, _FIRST_BUCKET]], len(rewards.keys)]
+    for strides, low, high in zip(rewards.patterns[:, :_SHIFT], bounds, bounds[1:], strict=False):
+        own = np.stack(np.unravel_index(rewards.keys[low:high], shape), axis=1)
+        indices.append(np.where(strides > 0, own, ANY))
+    cells = np.append(rewards.pair_cell[pairs], rewards.cells)
+    order = np.argsort(cells, kind="stable")
+    return np.concatenate(indices)[order], rewards.values[cells[order]]

@@ -1,0 +1,1 @@
+"""Point-based solving of small problems, with true bounds. See docs/optimum.md."""
