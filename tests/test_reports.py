@@ -117,6 +117,19 @@ def test_columns_and_where(saved, report):
     ]
 
 
+def test_a_planner_on_its_default_budget_is_not_shown_under_anothers(saved, report):
+    baseline = [line.replace("[7]", "[0]") for line in lines("random", [3, 3])]
+    path = saved(lines("pomcp", [1, 1], simulations=5), lines("auto", [2, 2]), baseline)
+    assert "simulations" not in report(path).splitlines()[0]
+    assert report(path, "--columns=simulations", "--format=markdown").splitlines()[2:7] == [
+        "| planner | simulations=default | simulations=5 |",
+        "| :-- | --: | --: |",
+        "| pomcp |  | 1.00 ± 0.00 |",
+        "| auto | 2.00 ± 0.00 |  |",
+        "| random | 3.00 ± 0.00 | 3.00 ± 0.00 |",
+    ]
+
+
 def test_labels_stay_text(saved, report):
     path = saved(lines("pomcp", [1, 2], label=HOSTILE))
     assert r"5% & #\n\x1b[2J" in report(path)

@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
+from mpomdp_agents.experiments.interrupts import is_interrupt
 from mpomdp_agents.experiments.text import one_line
 
 __all__ = ["main"]
@@ -80,7 +81,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (Exception, KeyboardInterrupt) as error:
         if os.environ.get("MPOMDP_TRACEBACK"):
             raise
-        if not _is_interrupt(error):
+        if not is_interrupt(error):
             print(f"mpomdp: error: {_describe(error)}", file=sys.stderr)
             return _FAILED
         resumable = getattr(arguments, "resumable", False) and arguments.out
@@ -127,13 +128,6 @@ def _notices() -> Iterator[None]:
         log.removeHandler(handler)
         log.setLevel(level)
         log.propagate = propagate
-
-
-def _is_interrupt(error: BaseException | None) -> bool:
-    """Ctrl-C inside compiled code or an import arrives wrapped in another exception."""
-    while error is not None and not isinstance(error, KeyboardInterrupt):
-        error = error.__cause__ or error.__context__
-    return error is not None
 
 
 def _describe(error: BaseException) -> str:

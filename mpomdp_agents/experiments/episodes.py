@@ -17,6 +17,7 @@ from pettingzoo.utils.conversions import aec_to_parallel
 import mpomdp_envs
 from mpomdp_agents import planners
 from mpomdp_agents.experiments import outside
+from mpomdp_agents.experiments.interrupts import reraise_interrupt
 from mpomdp_agents.results import DeprivationWarning
 from mpomdp_agents.unwrapping import model_of
 from mpomdp_envs.model import Model
@@ -113,8 +114,10 @@ def play(
 def compile_ahead(source: Any, planner: str, options: Mapping[str, Any], seed: int) -> None:
     """Fill the disk cache once, so that the workers do not all compile the same code."""
     brief = {name: value for name, value in options.items() if name != "time_limit"}
-    with contextlib.suppress(Exception):  # The episodes themselves report it, with their seeds.
+    try:
         play(source, planner, {**brief, "simulations": 16}, seed, limit=2)
+    except Exception as error:  # The episodes themselves report it, with their seeds.
+        reraise_interrupt(error)
 
 
 def _loop(env: Any, policy: Any, act: outside.Act, seed: int, limit: float) -> Played:

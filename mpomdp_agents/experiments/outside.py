@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import random
 import sys
+import threading
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
@@ -11,13 +12,14 @@ import gymnasium
 import numpy as np
 
 Act = Callable[[Any, Any], Any]  # from observations and infos to actions
+_GLOBALS = threading.RLock()  # A Dask worker may play several episodes at once.
 
 
 @contextlib.contextmanager
 def seeded_globals(seed: int) -> Iterator[None]:
     """Many policies draw from a global generator, which would tie results to the worker."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    with contextlib.ExitStack() as stack:
+    with _GLOBALS, contextlib.ExitStack() as stack:
+        python_state, numpy_state = random.getstate(), np.random.get_state()
         stack.callback(random.setstate, python_state)
         stack.callback(np.random.set_state, numpy_state)
         random.seed(seed)

@@ -1,7 +1,7 @@
 """How each planner is drawn, the same in every figure.
 
 The colours are from Paul Tol's schemes, which stay distinct under colour blindness. No scheme does
-that for fourteen lines, so markers and dashes tell them apart too, in grey print as well.
+that for so many lines, so markers and dashes tell them apart too, in grey print as well.
 """
 
 import zlib
@@ -28,6 +28,7 @@ _KNOWN = {
     "ft-pft": Style("#882255", ">", "-"),
     "pomcpow": Style("#EE7733", "h", _FLAT),
     "auto": Style("#000000", "*", "-"),
+    "offline": Style("#663333", "2", _BASELINE),
     "guide": Style("#444444", "1", _BASELINE),
     "blind": Style("#777777", "x", _BASELINE),
     "random": Style("#AAAAAA", "+", _BASELINE),

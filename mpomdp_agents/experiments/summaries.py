@@ -1,5 +1,6 @@
 """From episodes to one summary per cell, and the comparisons between cells."""
 
+import collections
 import dataclasses
 import functools
 import math
@@ -17,6 +18,7 @@ class Summary:
     settings: Settings
     label: str
     episodes: dict[int, Record]
+    label_is_shared: bool = False  # with another planner
 
     @functools.cached_property
     def world(self) -> dict[str, Any]:
@@ -25,7 +27,7 @@ class Summary:
 
     @functools.cached_property
     def method(self) -> dict[str, Any]:
-        named = {} if self.label == self.settings.planner else {"planner": self.settings.planner}
+        named = {"planner": self.settings.planner} if self.label_is_shared else {}
         return named | self.settings.method
 
     @functools.cached_property
@@ -46,6 +48,11 @@ class Summary:
     def per_decision(self, field: str) -> float:
         values = [value for record in self.episodes.values() for value in record[field]]
         return math.fsum(values) / len(values) if values else math.nan
+
+    @property
+    def is_baseline(self) -> bool:
+        """Whether it has no options and does not search, and so holds for any of their values."""
+        return not self.method and not self.per_decision("simulations")
 
     @property
     def deprived(self) -> int:
@@ -69,6 +76,11 @@ def summarize(records: Iterable[Record]) -> list[Summary]:
         summary = summaries[keys[spelling]]
         summary.label = record["label"]
         summary.episodes.setdefault(record["episode"], record)
+    owners = collections.Counter(
+        label for label, _ in {(cell.label, cell.settings.planner) for cell in summaries.values()}
+    )
+    for summary in summaries.values():
+        summary.label_is_shared = owners[summary.label] > 1
     return list(summaries.values())
 
 

@@ -53,9 +53,9 @@ class _Layout:
 
     def __init__(self, cells: Sequence[Summary], without: str | None = None) -> None:
         self.worlds = [name for name in varying([c.world for c in cells]) if name != without]
-        searching = [cell for cell in cells if cell.method]
-        # Cells without options, such as baselines, need no column unless a label has both kinds.
-        mixed = {c.label for c in searching} & {c.label for c in cells if not c.method}
+        searching = [cell for cell in cells if not cell.is_baseline]
+        # Baselines call for no column of options, unless a label has cells of both kinds.
+        mixed = {c.label for c in searching} & {c.label for c in cells if c.is_baseline}
         methods = [cell.method for cell in (cells if mixed else searching)]
         self.methods = [name for name in varying(methods) if name != without]
         self.header = [*self.worlds, "planner", *map(_option_heading, self.methods)]
@@ -127,14 +127,18 @@ def _wide_table(
     entries = dict(zip(cells, _estimates(estimates, "gap" if gaps else metric), strict=True))
     counts = {cell: gaps[cell][1] if gaps else len(cell.episodes) for cell in cells}
     most = max(counts.values(), default=0)
-    values = dict.fromkeys(map(show, sorted((c.fields.get(across) for c in cells), key=order)))
+    # A baseline holds at every budget, so it fills its row.
+    swept = {c.label for c in cells if across in c.fields or not c.is_baseline}
+    placed = [cell for cell in cells if cell.label in swept] or cells
+    values = dict.fromkeys(map(show, sorted((c.fields.get(across) for c in placed), key=order)))
     rows = []
     for line in group(cells, [*layout.worlds, "label", *layout.methods]):
-        found = {
-            show(cell.fields.get(across)): entries[cell]
-            + (f" ({counts[cell]})" if 0 < counts[cell] < most else "")
-            for cell in line
-        }
+        found = {}
+        for cell in line:
+            entry = entries[cell] + (f" ({counts[cell]})" if 0 < counts[cell] < most else "")
+            found |= dict.fromkeys(
+                [show(cell.fields.get(across))] if cell in placed else values, entry
+            )
         rows.append([*layout.lead(line[0]), *(found.get(value, "") for value in values)])
     what = METRICS[metric] + (f" minus that of {against}, paired" if gaps else "")
     notes = [f"Shown: {what}, over {most} episodes unless a count follows in parentheses."]

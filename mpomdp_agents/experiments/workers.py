@@ -8,6 +8,7 @@ import threading
 import time
 import traceback
 from collections.abc import Iterator
+from multiprocessing import resource_tracker
 from typing import Any, NamedTuple
 
 import psutil
@@ -15,6 +16,7 @@ from joblib.externals import loky
 
 from mpomdp_agents.experiments.cells import Cell, package_version
 from mpomdp_agents.experiments.episodes import Played
+from mpomdp_agents.experiments.interrupts import reraise_interrupt
 from mpomdp_agents.experiments.text import one_line
 
 _POLL_SECONDS = 0.25
@@ -40,6 +42,7 @@ def attempt(task: Task) -> Outcome:
     try:
         return task.cell.play(task.episode)
     except (Exception, SystemExit) as error:
+        reraise_interrupt(error)
         return Fault(f"{type(error).__name__}: {one_line(error)}", traceback.format_exc())
 
 
@@ -75,10 +78,10 @@ class LocalWorkers(Workers):
                     running[executors[slot].submit(attempt, task)] = slot, task
                     return
                 executors[slot].shutdown()
-            with _children_ignore_interrupts():
-                executors[slot] = loky.ProcessPoolExecutor(
-                    1, initializer=_end_with, initargs=(os.getpid(),), env=self._environment()
-                )
+            executors[slot] = loky.ProcessPoolExecutor(
+                1, initializer=_end_with, initargs=(os.getpid(),), env=self._environment()
+            )
+            with _interrupts_held():  # The first task starts the process.
                 running[executors[slot].submit(attempt, task)] = slot, task
 
         try:
@@ -104,16 +107,17 @@ class LocalWorkers(Workers):
 
 
 @contextlib.contextmanager
-def _children_ignore_interrupts() -> Iterator[None]:
-    """Ctrl-C reaches the whole process group. Workers inherit this, and the parent ends them."""
-    if threading.current_thread() is not threading.main_thread():
+def _interrupts_held() -> Iterator[None]:
+    """Ctrl-C reaches the whole process group. A worker started here never sees it."""
+    if os.name != "posix":
         yield
         return
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    resource_tracker.ensure_running()  # Starting it would clear the mask.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 def _end_with(parent_id: int) -> None:
