@@ -1,5 +1,6 @@
 """The model behind whatever a user hands over as an environment."""
 
+import pickle
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -82,7 +83,11 @@ def _the_same(found: Sequence[tuple[Model, int]]) -> tuple[Model, int]:
 
 def _fingerprint(model: Model) -> str:
     sizes = [model.action_limits.tolist(), model.observation_limits.tolist()]
-    return str(joblib.hash((model.name, model.discount, sizes, model.params)))
+    parts = [model.name, model.discount, sizes, model.params]
+    try:  # A Python model keeps its parameters in an object of the user's, which may not pickle.
+        return str(joblib.hash([*parts, getattr(model, "source", None)]))
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return str(joblib.hash(parts))
 
 
 def _not_ours(env: Any) -> TypeError:

@@ -106,11 +106,19 @@ def test_supersuit_copies_play_different_episodes_to_the_end(supersuit, problem)
         model_of(rows)
 
 
-@pytest.mark.parametrize("name", ["clip_reward_v0", "pad_action_space_v0", "pad_observations_v0"])
-def test_a_planner_plays_through_supersuit_wrappers(supersuit, name):
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("clip_reward_v0", []),
+        ("pad_action_space_v0", []),
+        ("sticky_actions_v0", [0]),
+        ("observation_lambda_v0", [lambda seen, space: seen, lambda space: space]),
+    ],
+)
+def test_a_planner_plays_through_supersuit_wrappers(supersuit, name, arguments):
     plain = mpomdp_envs.make("FFG", n_agents=8)
     played = []
-    for env in (plain, getattr(supersuit, name)(plain)):
+    for env in (plain, getattr(supersuit, name)(plain, *arguments)):
         policy = mpomdp_agents.make("fs-w-pomcp", env, seed=0, simulations=30)
         observations, _ = env.reset(seed=0)
         played.append([])

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import pickle
 
 import gymnasium
@@ -16,6 +17,7 @@ import mpomdp_agents
 import mpomdp_envs
 from mpomdp_agents.planners import PLANNERS
 from mpomdp_agents.unwrapping import model_of
+from mpomdp_envs.registry import make_team
 
 BUDGET = {"seed": 0, "simulations": 30}
 
@@ -190,6 +192,16 @@ def test_pettingzoo_wrappers_that_shift_time_are_named(name):
         model_of(getattr(zoo_wrappers, name)(mpomdp_envs.make("FFG"), 2))
 
 
+def test_actions_that_a_wrapper_overrode_can_be_reported():
+    env = wrappers.TransformAction(team(n_agents=2), lambda action: 1 - action, None)
+    policy = Witness(*model_of(env), seed=0)
+    action = policy(env.reset(seed=0)[0])
+    observation = env.step(action)[0]
+    policy(observation, executed=1 - action)
+    sides_fought = observation[1::2].tolist()
+    assert shown_episodes(policy)[0][1] == sides_fought != action.tolist()
+
+
 def test_a_change_of_dtype_is_read():
     box = gymnasium.spaces.Box(0, np.array([1, 2] * 4, np.float32))
     env = wrappers.TransformObservation(team(), lambda seen: seen.astype(np.float32), box)
@@ -225,6 +237,50 @@ def test_a_vector_of_different_problems_is_refused():
         model_of(gymnasium.vector.SyncVectorEnv(makers))
 
 
+class Coin(mpomdp_envs.PythonModel):
+    n_actions, observation_sizes = (2,), (2,)
+
+    def __init__(self, bias):
+        self.bias = bias
+
+    def start(self, rng):
+        return "heads" if rng.random() < self.bias else "tails"
+
+    def step(self, state, actions, rng):
+        return state, [state == "heads"], float(actions[0] == (state == "heads")), False
+
+    def likelihood(self, agent, observation, state, actions):
+        return float(observation == (state == "heads"))
+
+
+def test_python_models_in_a_vector_are_compared_and_followed_apart():
+    def vector(*biases):
+        makers = [functools.partial(make_team, Coin(bias)) for bias in biases]
+        return gymnasium.vector.SyncVectorEnv(makers)
+
+    with pytest.raises(ValueError, match="environments 0 and 1"):
+        model_of(vector(0.5, 0.6))
+    envs = vector(*[0.5] * 6)
+    policy = mpomdp_agents.make("w-pomcp", envs, **BUDGET)
+    actions, state = policy.predict(envs.reset(seed=0)[0])
+    policy.predict(envs.step(actions)[0], state)
+    truths = [{env.state()} for env in envs.envs]
+    assert [set(member.belief.states) for member in state] == truths
+    assert set.union(*truths) == {"heads", "tails"}
+
+
+def test_action_mask_repeats_the_infos_from_one_observation():
+    env = mpomdp_envs.make("MARS", **SMALL["MARS"])
+    policy, masks = mpomdp_agents.make("random", env, seed=0), set()
+    observations, infos = env.reset(seed=0)
+    while env.agents:
+        for agent, seen in observations.items():
+            assert np.array_equal(env.action_mask(agent, seen), infos[agent]["action_mask"])
+            masks.add(infos[agent]["action_mask"].tobytes())
+        observations, *_, infos = env.step(policy(observations))
+    assert len(masks) > 2
+
+
 @pytest.mark.parametrize("mode", ["sync", "async"])
 def test_other_environments_are_refused(mode):
     envs = gymnasium.make_vec("CartPole-v1", 1, mode)
@@ -244,8 +300,15 @@ def play_on(env, policy, observations, steps):
     return history, observations
 
 
-@pytest.mark.parametrize("problem", SMALL)
-@pytest.mark.parametrize("planner", PLANNERS)
+@pytest.mark.parametrize(
+    ("planner", "problem"),
+    # The offline solver lists every state, which is quick only for the smallest problem.
+    [
+        pair
+        for pair in itertools.product(PLANNERS, SMALL)
+        if pair[0] != "offline" or pair[1] == "MARS"
+    ],
+)
 def test_a_copy_taken_mid_episode_continues_exactly(planner, problem):
     env = mpomdp_envs.make(problem, **SMALL[problem])
     policy = mpomdp_agents.make(planner, env, **BUDGET)

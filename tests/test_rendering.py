@@ -148,6 +148,21 @@ def test_any_other_model_is_shown_as_its_values():
     assert frames.as_frame(scene).shape == frames.as_frame(scene._replace(state=0)).shape
 
 
+def test_a_model_file_is_shown_by_its_names(tmp_path):
+    path = tmp_path / "lamp.pomdp"
+    path.write_text(
+        "discount: 0.9\nvalues: reward\nstates: off on\nactions: wait press\n"
+        "observations: dark light\nT: * : * : on 1\nO: * : * : light 1\n"
+    )
+    env = mpomdp_envs.load(path, render_mode="ansi")
+    env.reset(seed=0)
+    env.step([1])
+    assert env.render().splitlines()[2:] == [
+        "state: on",
+        "agent_0: action press, observation light",
+    ]
+
+
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_pettingzoo_render_test(problem):
     make = functools.partial(pettingzoo.make, "aec", f"mpomdp/{problem}-v0")

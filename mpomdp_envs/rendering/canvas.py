@@ -14,7 +14,7 @@ from mpomdp_envs.extras import import_extra
 Colour = tuple[int, int, int]
 Point = tuple[float, float]
 
-PAPER: Colour = (250, 249, 246)
+PAPER: Colour = (246, 245, 241)
 WHITE: Colour = (255, 255, 255)
 INK: Colour = (38, 42, 51)
 MUTED: Colour = (108, 114, 126)
@@ -47,7 +47,7 @@ def blend(colours: Sequence[Colour], fraction: float) -> Colour:
 
 
 def readable_on(colour: Colour) -> Colour:
-    return INK if np.dot(colour, (0.30, 0.59, 0.11)) > 145 else WHITE
+    return INK if np.dot(colour, (0.30, 0.59, 0.11)) > 130 else WHITE
 
 
 def regular_polygon(centre: Point, radius: float, corners: int) -> list[Point]:

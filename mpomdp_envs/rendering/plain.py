@@ -2,6 +2,7 @@
 
 import collections
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,17 @@ _STATE_LINES, _AGENT_LINES, _BELIEF_LINES = 3, 16, 6
 _BAR, _BAR_WIDTH = (190, 150, 220), 90
 
 
-def _shown(state: Any) -> str:
-    return " ".join(str(state.tolist() if isinstance(state, np.ndarray) else state).split())
+def _shown(value: Any, names: Sequence[str] = ()) -> str:
+    """On one line. `names` are those that a model file gives to the values of one integer."""
+    if names:
+        return names[np.asarray(value).item()]
+    return " ".join(str(value.tolist() if isinstance(value, np.ndarray) else value).split())
 
 
 def _fitted(line: str, width: float) -> str:
-    if text_width(line[:200], _TEXT_SIZE) <= width:
-        return line[:200]
     line = line[:200]
+    if text_width(line, _TEXT_SIZE) <= width:
+        return line
     while text_width(f"{line}...", _TEXT_SIZE) > width:
         line = line[:-1]
     return f"{line}..."
@@ -32,7 +36,7 @@ class Page(Drawing):
     """The state, each agent's action and observation, and the likeliest states of the belief."""
 
     def lines(self) -> list[str]:
-        return [f"state: {_shown(self.scene.state)}", *self._agent_lines()]
+        return [f"state: {self._state_text(self.scene.state)}", *self._agent_lines()]
 
     def size(self) -> Point:
         rows = _STATE_LINES + min(self.scene.model.n_agents, _AGENT_LINES)
@@ -48,18 +52,28 @@ class Page(Drawing):
         if self.belief is not None:
             self._paint_belief(canvas, self.belief, len(agents) + _STATE_LINES)
 
+    def _state_text(self, state: Any) -> str:
+        return _shown(state, getattr(self.scene.model, "state_names", ()))
+
     def _agent_lines(self) -> list[str]:
         scene, lines = self.scene, []
+        unnamed = [()] * scene.model.n_agents
+        actions = getattr(scene.model, "action_names", unnamed)
+        observations = getattr(scene.model, "observation_names", unnamed)
         for index, agent in enumerate(scene.model.agents):
             seen = scene.observations[index, : len(scene.model.observation_sizes[index])]
-            played = "" if scene.actions is None else f"action {scene.actions[index]}, "
-            lines.append(f"{agent}: {played}observation {seen.tolist()}")
+            played = ""
+            if scene.actions is not None:
+                played = f"action {_shown(scene.actions[index], actions[index])}, "
+            # What a file's model shows at reset means nothing, so it gets no name.
+            names = observations[index] if played else ()
+            lines.append(f"{agent}: {played}observation {_shown(seen, names)}")
         return lines
 
     def _paint_belief(self, canvas: Canvas, belief: Particles, first_row: int) -> None:
         chances: dict[str, float] = collections.defaultdict(float)
         for state, weight in zip(belief.states, belief.weights, strict=True):
-            chances[_shown(state)] += weight
+            chances[self._state_text(state)] += weight
         canvas.text((0, (first_row + 0.5) * _LINE_HEIGHT), "Belief", _TEXT_SIZE, MUTED)
         likeliest = sorted(chances.items(), key=lambda item: -item[1])[:_BELIEF_LINES]
         for row, (state, chance) in enumerate(likeliest, first_row + 1):
