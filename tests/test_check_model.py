@@ -83,6 +83,12 @@ def returning(value):
             variant(Doors, start=lambda self, rng: Doors.start(self, np.random.default_rng())),
             "start gives different `state`",
         ),
+        (
+            variant(
+                Corridor, mask=lambda self, agent, seen: [random.random() < 0.5, 1, 1][: 2 + agent]
+            ),
+            "mask gives different `mask`",
+        ),
         (variant(Doors, observation_sizes=(2, 1)), "agent_1's observation is 1"),
         (variant(Doors, state_space=spaces.Discrete(2)), "start gives .* outside the state_space"),
         (variant(Corridor, rollout=returning([0, 0])), "rollout gives agent . the masked action"),

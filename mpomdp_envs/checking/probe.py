@@ -30,7 +30,7 @@ class Probe:
 
     def __init__(self, model: Model, random: np.random.Generator) -> None:
         self.model, self.random = model, random
-        self.runtime = model.bind()
+        self.runtime, self._masker = model.bind(), model.bind()
         self._rules = self.runtime.rules
         self._state_limits = np.asarray(model.state_sizes)
         self._params = snapshot(model.params)
@@ -104,7 +104,8 @@ class Probe:
 
     def mask(self, observations: IntMatrix) -> BoolMatrix:
         def run(rng: Rng) -> dict[str, Any]:
-            return {"mask": self.runtime.masks(observations[None])[0]}
+            self._masker.retain(())  # Or a Python model's answers would be remembered.
+            return {"mask": self._masker.masks(observations[None])[0]}
 
         allowed = self.repeat("mask", run, observations=observations)["mask"]
         for agent in np.flatnonzero(~allowed.any(axis=1)):

@@ -109,8 +109,8 @@ def _send_observations(bridge: Bridge, observations: IntMatrix) -> None:
 @compiled
 def _receive_observations(bridge: Bridge, observations: IntMatrix) -> None:
     for index in range(observations.size):
-        value = bridge.sampled.flat[index]
-        if not (0 <= value < max(bridge.observation_limits.flat[index], 1) and value == int(value)):
+        value, limit = bridge.sampled.flat[index], int(bridge.observation_limits.flat[index])
+        if limit and not (0 <= value < limit and value == int(value)):
             _call_python(bridge.on_bad_observations, ())
         observations.flat[index] = int(value)
 
@@ -140,7 +140,9 @@ def step(
 ) -> tuple[float, bool]:
     seed_generator(bridge.generator, rng)
     _send_actions(bridge, actions)
-    handle = _call_python(bridge.on_step, (state[0], outcome.wants_observations))
+    handle = _call_python(
+        bridge.on_step, (state[0], outcome.wants_observations, outcome.wants_terms)
+    )
     if outcome.wants_observations:
         _receive_observations(bridge, outcome.observations)
     if outcome.wants_terms:

@@ -65,6 +65,8 @@ class PythonRuntime(Runtime):
 
     def retain(self, rows: Iterable[NDArray[np.int32]]) -> None:
         self._table.keep_only(rows)
+        if self._rules is not None:  # This bounds their memory, and lets a user edit the model.
+            self._rules._callbacks.known_masks.clear()  # type: ignore[attr-defined]
 
 
 def adapt(source: PythonModel) -> Model:
