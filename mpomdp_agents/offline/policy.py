@@ -1,50 +1,19 @@
 """The planner `offline`: solve once, then act on an exact belief."""
 
-import dataclasses
 import functools
 import time
 import warnings
 from typing import Any
 
-import joblib
 import numpy as np
 
 from mpomdp_agents.offline.controller import Controller
-from mpomdp_agents.offline.solver import DEFAULT_MEGABYTES, Budget, Solver
+from mpomdp_agents.offline.memo import controller_for
 from mpomdp_agents.policy import Policy
 from mpomdp_agents.results import Belief, DeprivationWarning, RootTable, SearchInfo
 from mpomdp_envs.compiled import Floats, IntMatrix, Ints
 from mpomdp_envs.formats.dynamics import as_tuples, frozen
 from mpomdp_envs.model import Model
-
-DEFAULT_TRIALS = 1000
-_KEPT_SOLUTIONS = 4
-_solved: dict[tuple[str, Budget], Controller] = {}
-
-
-def fingerprint(model: Model, max_cycles: int) -> str:
-    """Equal for copies of one problem."""
-    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    return str(joblib.hash(fields | {"max_cycles": max_cycles}))
-
-
-def _controller_for(model: Model, max_cycles: int, options: dict[str, Any]) -> Controller:
-    time_limit, trials = options.get("time_limit"), options.get("simulations")
-    if trials is None and time_limit is None:
-        trials = DEFAULT_TRIALS
-    megabytes = options.get("memory_limit")
-    budget = Budget(
-        time_limit, trials, memory_limit=DEFAULT_MEGABYTES if megabytes is None else megabytes
-    )
-    key = (fingerprint(model, max_cycles), budget)
-    if key not in _solved:
-        solver = Solver(model, max_cycles, budget)
-        for _ in solver.improve():
-            pass
-        if len(_solved) >= _KEPT_SOLUTIONS:
-            del _solved[next(iter(_solved))]
-        _solved[key] = Controller(solver)
-    return _solved[key]
 
 
 class OfflinePolicy(Policy):
@@ -59,7 +28,7 @@ class OfflinePolicy(Policy):
         controller: Controller | None = None,
     ) -> None:
         super().__init__(model, max_cycles, seed)
-        self._controller = controller or _controller_for(model, max_cycles, options)
+        self._controller = controller or controller_for(model, max_cycles, options)
         self._runtime = model.bind()
         self.reset()
 

@@ -52,7 +52,7 @@ class Problem:
         Beliefs that differ only in their share of such states then become the same belief.
         """
         moves, n_states = self.transitions.tocoo(), self.rewards.shape[1]
-        alive = self.rewards.any(axis=0)
+        alive = abs(self.rewards).max(axis=0) > 0
         alive[moves.row[moves.col != moves.row % n_states] % n_states] = True
         kept = alive[moves.col]
         content = (moves.data[kept], (moves.row[kept], moves.col[kept]))

@@ -1,9 +1,13 @@
 """Runs trials within a budget, and keeps the best bounds."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
 
 from mpomdp_agents.offline import first_bounds
 from mpomdp_agents.offline.problem import Problem
@@ -12,6 +16,7 @@ from mpomdp_envs.checks import check_float, check_int
 from mpomdp_envs.formats.tabulating import tabulate
 from mpomdp_envs.model import Model
 
+DEFAULT_SECONDS = 60.0
 DEFAULT_PRECISION = 1e-5
 DEFAULT_MEGABYTES = 2000.0
 _MAX_STEPS = 10_000
@@ -48,6 +53,7 @@ class Solver:
     """
 
     def __init__(self, model: Model, max_cycles: int, budget: Budget) -> None:
+        _compile()
         self._began, self._max_cycles = time.perf_counter(), max_cycles
         self.budget = budget
         self.tabulation = tabulate(model, max_cycles)
@@ -117,3 +123,17 @@ class Solver:
             self.lower, self.best = lower, self._current
         # Where the bounds meet, rounding could put them in the wrong order.
         self.upper = max(min(self.upper, float(self._current.upper - self._beyond[0])), self.lower)
+
+
+@functools.cache
+def _compile() -> None:
+    """Solve a guessing game, so that a first run does not spend its time limit on compiling."""
+    guess = Problem(
+        transitions=sparse.csr_array([[0.9, 0.1], [0.1, 0.9]] * 2),
+        observations=sparse.csr_array([[0.9, 0.1], [0.1, 0.9]] * 2),
+        rewards=np.eye(2),
+        starts=sparse.csr_array([[0.5, 0.5]]),
+        discount=1.0,
+    )
+    trials = Trials(guess, first_bounds.by_step(guess, 4, lambda: False), endless=False)
+    trials.run(DEFAULT_PRECISION, lambda: False)

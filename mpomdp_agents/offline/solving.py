@@ -3,14 +3,22 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
 from tqdm.auto import tqdm
 
 from mpomdp_agents.offline.controller import Controller
-from mpomdp_agents.offline.policy import OfflinePolicy, fingerprint
-from mpomdp_agents.offline.solver import DEFAULT_MEGABYTES, DEFAULT_PRECISION, Budget, Solver
+from mpomdp_agents.offline.policy import OfflinePolicy
+from mpomdp_agents.offline.solver import (
+    DEFAULT_MEGABYTES,
+    DEFAULT_PRECISION,
+    DEFAULT_SECONDS,
+    Budget,
+    Solver,
+)
 from mpomdp_agents.policy import Policy
 from mpomdp_agents.unwrapping import model_of
 from mpomdp_envs.checks import check_bool
+from mpomdp_envs.compiled import Struct
 from mpomdp_envs.model import Model
 
 __all__ = ["Solution", "solve"]
@@ -33,9 +41,9 @@ class Solution:
 
     def policy(self, env: Any = None) -> Policy:
         """The solved policy. It takes an environment so that `evaluate` can use it as a planner."""
-        if env is not None and fingerprint(*model_of(env)) != fingerprint(
-            self._model, self._max_cycles
-        ):
+        solved = self._model, self._max_cycles
+        given = solved if env is None else model_of(env)
+        if given != solved and _outline(*given) != _outline(*solved):
             raise ValueError("this solution is for other rules, or another discount or max_cycles")
         return OfflinePolicy(self._model, self._max_cycles, None, {}, self._controller)
 
@@ -43,7 +51,7 @@ class Solution:
 def solve(
     env: Any,
     *,
-    time_limit: float | None = 60.0,
+    time_limit: float | None = DEFAULT_SECONDS,
     precision: float = DEFAULT_PRECISION,
     memory_limit: float = DEFAULT_MEGABYTES,
     progress: bool | None = None,
@@ -78,3 +86,15 @@ def improve_with_bar(solver: Solver, hidden: bool | None) -> None:
             if solver.seconds - bar.n > _SECONDS_PER_REFRESH or solver.trials == 1:
                 bar.n = min(solver.seconds, limit or solver.seconds)
                 bar.set_description_str(f"{solver.lower:.6f} <= optimum <= {solver.upper:.6f}")
+
+
+def _outline(model: Model, max_cycles: int) -> tuple[Any, ...]:
+    """What any copy of a problem shares."""
+    sizes = model.action_limits.tolist(), model.observation_limits.tolist()
+    return model.name, model.discount, max_cycles, sizes, _content(model.params)
+
+
+def _content(value: Any) -> Any:
+    if isinstance(value, Struct):
+        return [_content(getattr(value, name)) for name in value._kinds]
+    return np.asarray(value).tobytes()

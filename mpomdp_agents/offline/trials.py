@@ -5,6 +5,7 @@ Trials of one kind follow the upper bound to where the gap matters most (HSVI; S
 the upper bound is too loose to be a guide. Each kind gets half of the work.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -27,7 +28,10 @@ from mpomdp_envs.compiled import Floats, Ints
 _RANDOM_ACTIONS = 0.1
 _NEGLIGIBLE_WEIGHT = 0.01
 _MAX_ENDLESS_DEPTH = 2000
-_GAP_TO_CLOSE = 0.5  # of the present one, in a trial
+# How much of the present gap a trial may leave, by turns. Shallow trials tighten large problems
+# faster, and deep ones are needed to finish small problems with long episodes.
+_GAPS_TO_LEAVE = (0.5, 0.0)
+_NEAR_CORNER = 0.8
 _NOISE = 1e-13  # relative to a value
 # Work is counted, not timed, so that a number of trials gives the same policy on every run.
 _WORK_PER_BELIEF = 10_000
@@ -48,6 +52,7 @@ class Trials:
         # At the last step the first bounds are exact.
         self._depth = _MAX_ENDLESS_DEPTH if endless else len(bounds) - 1
         self._random = np.random.default_rng(0)
+        self._gaps_to_leave = itertools.cycle(_GAPS_TO_LEAVE)
         self._work = self._policy_lead = 0
         self._start_plans: list[Plan] = []
         self._measure()
@@ -59,7 +64,15 @@ class Trials:
         for step in reversed(range(len(path))):
             if late():
                 break
-            self._back_up(step, path[step], both=not on_policy)
+            point = path[step]
+            if not on_policy and _NEAR_CORNER < point.chances.max() < 1:
+                # No path reaches the corner itself, yet its bound holds up all beliefs near it.
+                corner = Point(point.states[[point.chances.argmax()]], np.ones(1))
+                self._back_up_upper(step, corner, self._branch(corner))
+            count = self._branch(point)
+            self._back_up_lower(step, point, count)
+            if not on_policy:
+                self._back_up_upper(step, point, count)
         spent = self._work - before + 1
         self._policy_lead += spent if on_policy else -spent
         self._measure()
@@ -100,7 +113,7 @@ class Trials:
 
     def _follow_gap(self, precision: float, late: Callable[[], bool]) -> list[Point]:
         branches = self._branches
-        allowed = max(_GAP_TO_CLOSE * (self.upper - self.lower), 0.9 * precision)
+        allowed = max(next(self._gaps_to_leave) * (self.upper - self.lower), 0.9 * precision)
         start = int(np.argmax(self._start_gaps - allowed * self._start_chances))
         path = [point_of(self._starts, start)][: self._depth]
         while len(path) < self._depth and self._discount > 0 and not late():
@@ -135,20 +148,22 @@ class Trials:
         totals = weights.cumsum()
         return int(np.searchsorted(totals[:-1], self._random.random() * totals[-1], side="right"))
 
-    def _back_up(self, step: int, point: Point, both: bool) -> None:
-        branches, (lower, upper), later = self._branches, self._at(step), self._at(step + 1)[0]
-        row, count = as_row(point, self._single), self._branch(point)
+    def _back_up_lower(self, step: int, point: Point, count: int) -> None:
+        """The branches hold the point's `count` children."""
+        branches, lower, later = self._branches, self._at(step)[0], self._at(step + 1)[0]
         chosen, values = self._best_lower(step + 1, count)
         action, value = best_action(branches, values)
-        if value - _NOISE * abs(value) > lower.best(row, 1)[1][0]:
+        if value - _NOISE * abs(value) > lower.best(as_row(point, self._single), 1)[1][0]:
             vector = np.empty(len(later.vectors))
             compose(branches, action, later.vectors, chosen, vector)
             used = chosen[slice(*branches.first_child[action : action + 2])].tolist() or [0]
             lower.add(Plan(action, vector, (later.plans[index] for index in sorted(set(used)))))
-        if both:
-            value = self._best_upper(step + 1, count)[1]
-            if value + _NOISE * abs(value) < upper.values(row, 1, branches.by_state)[0]:
-                upper.add(point, value)
+
+    def _back_up_upper(self, step: int, point: Point, count: int) -> None:
+        upper, value = self._at(step)[1], self._best_upper(step + 1, count)[1]
+        known = upper.values(as_row(point, self._single), 1, self._branches.by_state)[0]
+        if value + _NOISE * abs(value) < known:
+            upper.add(point, value)
 
     def _branch(self, point: Point) -> int:
         self._work += _WORK_PER_BELIEF

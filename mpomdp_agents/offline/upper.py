@@ -44,6 +44,9 @@ class UpperBound:
 
     def add(self, point: Point, value: float) -> None:
         teeth = self.teeth
+        if len(point.states) == 1:
+            _lower_corner(teeth, point.states[0], value)
+            return
         order = np.lexsort((point.states, -point.chances))
         states, chances = point.states[order], point.chances[order]
         drop = float((chances * teeth.corners[states]).sum()) - value
@@ -67,6 +70,17 @@ def _put(array: NDArray[Any], position: int, values: Any) -> NDArray[Any]:
         array = np.resize(array, 2 * end)
     array[position:end] = values
     return array
+
+
+@compiled
+def _lower_corner(teeth: Teeth, state: int, value: float) -> None:
+    """The plane moves, and the points' bounds stay where they are."""
+    change = max(teeth.corners[state] - value, 0.0)
+    teeth.corners[state] -= change
+    for point in range(teeth.count):
+        for cell in range(teeth.first[point], teeth.first[point + 1]):
+            if teeth.state[cell] == state:
+                teeth.drop[point] -= change * teeth.chance[cell]
 
 
 @compiled

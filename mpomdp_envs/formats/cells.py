@@ -29,7 +29,8 @@ class Pattern(NamedTuple):
 
     def key(self, indices: Sequence[Any]) -> Longs:
         """Of the leading indices; the others count as 0."""
-        return sum(stride * index for stride, index in zip(self.strides, indices, strict=False))
+        terms = (stride * index for stride, index in zip(self.strides, indices, strict=False))
+        return np.asarray(sum(terms))
 
     def find(self, indices: Sequence[Any]) -> Longs:
         keys = self.key(indices)

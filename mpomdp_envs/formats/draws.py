@@ -11,6 +11,7 @@ Result = TypeVar("Result")
 
 MAX_BRANCHES = 1_000_000  # of one draw, and of one call
 _MAX_DRAWS = 1000  # on one path
+_USED_AS_VALUE = "it uses rng.random() as a value, not only in comparisons"
 
 
 class NotEnumerableError(ValueError):
@@ -21,7 +22,12 @@ def outcomes(function: Callable[["Draws"], Result]) -> Iterator[tuple[float, Res
     """Each result of `function(rng)`, with the chance of the path that gives it."""
     draws = Draws()
     for _ in range(MAX_BRANCHES):
-        result = function(draws)
+        try:
+            result = function(draws)
+        except TypeError as error:
+            if Uniform.__name__ not in str(error):
+                raise
+            raise NotEnumerableError(_USED_AS_VALUE) from error
         yield draws.chance, result
         if not draws.advance():
             return
@@ -198,8 +204,11 @@ class Uniform:
         whole = math.floor(self)
         return whole + (whole < 0)
 
+    def __getstate__(self) -> float:
+        return float(self)  # Nor can it be kept in a state.
+
     def __float__(self) -> NoReturn:
-        raise NotEnumerableError("it uses rng.random() as a value, not only in comparisons")
+        raise NotEnumerableError(_USED_AS_VALUE)
 
     @staticmethod
     def _number(value: Any) -> float:

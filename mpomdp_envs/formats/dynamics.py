@@ -153,7 +153,7 @@ class _PythonDynamics(Dynamics):
         return Step(self.key(state), self._observations[known], total, bool(terminated))
 
 
-def frozen(value: Any) -> Hashable:
+def frozen(value: Any) -> Any:
     """A key that is equal for equal values, also where they cannot be hashed."""
     if isinstance(value, int | float | str | np.generic):
         return value

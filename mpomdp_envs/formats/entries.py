@@ -35,6 +35,18 @@ class EntryReader:
         self._sign = 1.0 if self._holds_chances else header.reward_sign
 
     def read(self, statement: Statement) -> None:
+        try:
+            self._read(statement)
+        except FileError:
+            # A line with a mistyped keyword was taken for more of this entry.
+            names = {name for axis in self._axes for part in axis.parts for name in part.names}
+            for line, text in enumerate(statement.text.split("\n")[1:], statement.line + 1):
+                head, colon, _ = (part.strip() for part in text.partition(":"))
+                if colon and head[:1].isalpha() and head not in names:
+                    raise FileError(f"unknown keyword {head[:40]!r}", line) from None
+            raise
+
+    def _read(self, statement: Statement) -> None:
         line = statement.line
         fields, data = self._split(statement)
         chosen = [axis.select(field, line) for axis, field in zip(self._axes, fields, strict=False)]
@@ -54,10 +66,6 @@ class EntryReader:
         """The fields that select positions, and the text of the values."""
         *fields, last = statement.text.split(":")
         if len(fields) > len(self._axes):
-            later = enumerate(statement.text.split("\n")[1:], statement.line + 1)
-            for line, text in later:
-                if ":" in text:
-                    raise FileError(f"unknown keyword {text.split(':')[0].strip()[:40]!r}", line)
             layout = " : ".join(axis.what for axis in self._axes)
             raise FileError(f"too many colons for '{self._letter}: {layout}'", statement.line)
         if len(fields) == len(self._axes):

@@ -27,6 +27,7 @@ __all__ = ["load"]
 # Neither format has a horizon, so an export keeps it in a comment that other programs skip.
 HORIZON_COMMENT = "# mpomdp max_cycles:"
 _HORIZON = re.compile(rf"^[ \t]*{HORIZON_COMMENT}[ \t]*([1-9][0-9]{{0,9}})[ \t]*$", re.MULTILINE)
+_AGENTS = re.compile(r"^[^\S\n]*agents[^\S\n]*:", re.MULTILINE | re.IGNORECASE)
 _OPTIONS = ("max_cycles", "discount", "render_mode", "local_rewards")
 _UNDISCOUNTED_STEPS = 10
 _MAX_DEFAULT_STEPS = 1000
@@ -63,6 +64,8 @@ def _read_model(path: Path, discount: float | None, max_cycles: int | None) -> F
     try:
         header, params = _read_tables(text)
     except FileError as error:
+        if ".dpomdp" in path.name.lower() and not _AGENTS.search(text):
+            raise FileError("a .dpomdp file must begin with 'agents:'", 1) from None
         error.line = error.line or text.rstrip().count("\n") + 1
         raise
     if discount is None and header.discount is None:

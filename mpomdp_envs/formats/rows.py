@@ -156,7 +156,8 @@ def _share_rows(cells: Cells, listing: list[Pattern], fills: Longs) -> tuple[Lon
 def _pack(
     n_columns: int, row_of: Longs, row: Longs, column: Longs, length: Longs, chance: Floats
 ) -> Rows:
-    row, column, length, chance = (part[chance > 0] for part in (row, column, length, chance))
+    kept = chance > 0
+    row, column, length, chance = row[kept], column[kept], length[kept], chance[kept]
     totals = np.bincount(row, chance * length)
     # Rows that are right to the last digits stay as they are, so that an export reads back equal.
     chance = chance / np.where(abs(totals - 1) < 1e-14, 1, totals)[row]
