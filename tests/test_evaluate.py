@@ -3,6 +3,7 @@ import warnings
 from types import SimpleNamespace
 
 import gymnasium
+import numba
 import numpy as np
 import pettingzoo
 import pytest
@@ -11,6 +12,7 @@ from scipy import stats
 
 import mpomdp_agents
 import mpomdp_envs
+from mpomdp_agents.experiments import clock
 from mpomdp_agents.experiments.intervals import wilson
 
 
@@ -133,6 +135,21 @@ def test_a_learner_is_called_through_predict_on_its_own_wrappers():
     env = gymnasium.wrappers.FlattenObservation(gymnasium.make("mpomdp/FFG-v0", max_cycles=2))
     evaluate(env, lambda env: Learner(), episodes=2)
     assert calls == [((1, 20), None, True), ((1, 20), 1, False)] * 2
+
+
+def test_compiling_is_not_counted_as_deciding(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr(numba.core.event, "timer", lambda: now[0])
+
+    def policy(observations):
+        now[0] += 1
+        with numba.core.compiler_lock.global_compiler_lock:
+            now[0] += 100
+        return [0] * 4
+
+    result = evaluate(mpomdp_envs.make("FFG"), lambda env: policy)
+    assert result.seconds.tolist() == result.steps.tolist()
 
 
 def test_deprivation_warns_once_for_the_whole_run():

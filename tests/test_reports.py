@@ -21,7 +21,7 @@ def lines(planner, returns, n_agents=4, label=None, first=0, **options):
     settings |= {"planner": planner, "options": options, "planning_model": {}, "seed": 0}
     common = {"mpomdp_format": 1, "version": "1", "label": label or planner, "n_agents": n_agents}
     common |= {"settings": settings, "seconds": 1, "deprivations": 0}
-    common |= {"decision_seconds": [0.5], "simulations": [7]}
+    common |= {"decision_seconds": [0.5], "simulations": [0 if planner == "random" else 7]}
     return [
         json.dumps(
             common
@@ -118,7 +118,7 @@ def test_columns_and_where(saved, report):
 
 
 def test_a_planner_on_its_default_budget_is_not_shown_under_anothers(saved, report):
-    baseline = [line.replace("[7]", "[0]") for line in lines("random", [3, 3])]
+    baseline = lines("random", [3, 3])
     path = saved(lines("pomcp", [1, 1], simulations=5), lines("auto", [2, 2]), baseline)
     assert "simulations" not in report(path).splitlines()[0]
     assert report(path, "--columns=simulations", "--format=markdown").splitlines()[2:7] == [

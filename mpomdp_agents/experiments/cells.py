@@ -16,7 +16,7 @@ from typing import Any
 
 import mpomdp_envs
 from mpomdp_agents import planners
-from mpomdp_agents.experiments import episodes
+from mpomdp_agents.experiments.episodes import Planner, Played, compile_ahead, episode_seed, play
 from mpomdp_agents.experiments.settings import Settings, canonical
 from mpomdp_agents.experiments.text import printable, show
 from mpomdp_agents.options import OPTIONS
@@ -39,12 +39,12 @@ class Cell:
     folder: str  # where a module of the user's is looked for
     asked: Settings  # with the options that a baseline leaves out, which must still be valid
 
-    def play(self, episode: int) -> tuple[int, episodes.Played]:
+    def play(self, episode: int) -> tuple[int, Played]:
         """The size of the team, and what happened."""
         self.warm_up()
-        seed = episodes.episode_seed(self.settings.seed, episode)
+        seed = episode_seed(self.settings.seed, episode)
         env, planner, options = self.parts(seed)
-        return env.model.n_agents, episodes.play(env, planner, options, seed)
+        return env.model.n_agents, play(env, planner, options, seed)
 
     def __str__(self) -> str:
         settings, defaults = self.settings, problem_defaults(self.source)
@@ -57,15 +57,15 @@ class Cell:
         return printable(f"{self.label} on {settings.problem}" + f" ({details})" * bool(details))
 
     def warm_up(self) -> None:
-        """Compile or load the code once in each process, outside any timed decision."""
+        """Compile or load the code once in each process."""
         kind = (self.source, self.settings.planner, self.settings.options.get("maximizer"))
         if kind not in _warm and not is_reference(self.settings.planner):
-            seed = episodes.episode_seed(self.settings.seed, 0)
+            seed = episode_seed(self.settings.seed, 0)
             env, _, options = self.parts(seed)
-            episodes.compile_ahead(env, self.settings.planner, options, seed)
+            compile_ahead(env, self.settings.planner, options, seed)
             _warm.add(kind)
 
-    def parts(self, seed: int) -> tuple[Any, episodes.Planner, dict[str, Any]]:
+    def parts(self, seed: int) -> tuple[Any, Planner, dict[str, Any]]:
         """The environment, the planner and its options for one episode."""
         settings = self.settings
         options = dict(settings.options)
@@ -82,7 +82,7 @@ class Cell:
 
     def check(self) -> None:
         """Raise what every episode would raise."""
-        seed = episodes.episode_seed(self.settings.seed, 0)
+        seed = episode_seed(self.settings.seed, 0)
         env, planner, options = dataclasses.replace(self, settings=self.asked).parts(seed)
         if isinstance(planner, str):
             planners.make(planner, env, **options)

@@ -14,6 +14,7 @@ _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.5
 _TASKS_PER_THREAD = 2
 _log = logging.getLogger("mpomdp.study")
+_DASK_LOGS = [logging.getLogger(name) for name in ("distributed.client", "tornado.application")]
 
 
 class ClusterWorkers(Workers):
@@ -30,9 +31,13 @@ class ClusterWorkers(Workers):
             raise ConnectionError(
                 f"no Dask scheduler answers at {address}: {one_line(error)}"
             ) from None
+        for log in _DASK_LOGS:
+            log.addFilter(_without_traceback)
 
     def close(self) -> None:
         self._client.close()
+        for log in _DASK_LOGS:
+            log.removeFilter(_without_traceback)
 
     def run(self, tasks: Iterator[Task]) -> Iterator[tuple[Task, Outcome] | None]:
         executor = self._client.get_executor(pure=False)
@@ -64,6 +69,11 @@ class ClusterWorkers(Workers):
         except (OSError, RuntimeError):
             pass
         raise ConnectionError(f"lost the Dask scheduler at {self._address}")
+
+
+def _without_traceback(record: logging.LogRecord) -> bool:
+    """Dask logs one when the scheduler goes away, which `run` reports in a line."""
+    return not record.exc_info
 
 
 class _Parcel:

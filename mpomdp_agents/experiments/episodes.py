@@ -4,7 +4,6 @@ import contextlib
 import copy
 import dataclasses
 import math
-import time
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -17,6 +16,7 @@ from pettingzoo.utils.conversions import aec_to_parallel
 import mpomdp_envs
 from mpomdp_agents import planners
 from mpomdp_agents.experiments import outside
+from mpomdp_agents.experiments.clock import running_clock
 from mpomdp_agents.experiments.interrupts import reraise_interrupt
 from mpomdp_agents.results import DeprivationWarning
 from mpomdp_agents.unwrapping import model_of
@@ -94,9 +94,10 @@ def play(
     source: Any, planner: Planner, options: Mapping[str, Any], seed: int, limit: float = math.inf
 ) -> Played:
     """The environment and the policy are new, so nothing carries over from another episode."""
-    began = time.perf_counter()
-    env, own_seed = playable(source, seed), policy_seed(seed)
     with contextlib.ExitStack() as stack:
+        clock = stack.enter_context(running_clock())
+        began = clock()
+        env, own_seed = playable(source, seed), policy_seed(seed)
         stack.enter_context(warnings.catch_warnings(action="ignore", category=DeprivationWarning))
         if isinstance(planner, str):
             policy = planners.make(planner, env, **options)
@@ -106,8 +107,8 @@ def play(
             policy = planner(env, **options)
             # Again, as making the policy may have imported torch or drawn only on first use.
             stack.enter_context(outside.seeded_globals(own_seed ^ 1))
-        played = _loop(env, policy, outside.start_policy(policy, env, own_seed), seed, limit)
-    played.seconds = time.perf_counter() - began
+        played = _loop(env, policy, outside.start_policy(policy, env, own_seed), seed, limit, clock)
+        played.seconds = max(clock() - began, 0.0)
     return played
 
 
@@ -120,14 +121,16 @@ def compile_ahead(source: Any, planner: str, options: Mapping[str, Any], seed: i
         reraise_interrupt(error)
 
 
-def _loop(env: Any, policy: Any, act: outside.Act, seed: int, limit: float) -> Played:
+def _loop(
+    env: Any, policy: Any, act: outside.Act, seed: int, limit: float, clock: Callable[[], float]
+) -> Played:
     discount = rules_of(env).discount
     played, weight, truncated = Played(), 1.0, False
     observations, infos = env.reset(seed=seed)
     while not (played.terminated or truncated) and played.steps < limit:
-        began = time.perf_counter()
+        began = clock()
         actions = act(observations, infos)
-        played.decision_seconds.append(time.perf_counter() - began)
+        played.decision_seconds.append(max(clock() - began, 0.0))
         search = getattr(policy, "last_search", None)
         played.simulations.append(int(getattr(search, "simulations", 0)))
         played.deprivations = int(getattr(search, "deprivations", played.deprivations))

@@ -20,6 +20,7 @@ from mpomdp_envs.checks import check_int
 MAX_EPISODES = 10_000_000
 MAX_SEED = 2**63 - 1
 _MAX_JOBS = 4096
+_BATCHES_PER_JOB = 50  # so that no worker idles long at the end
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -79,8 +80,12 @@ def evaluate(
         joblib.delayed(_play)(env, planner, options, episode, own_seed)
         for episode, own_seed in enumerate(seeds.tolist())
     )
-    # Memory-mapped arrays would be read-only, which compiled models refuse.
-    parallel = joblib.Parallel(jobs, return_as="generator_unordered", max_nbytes=None)
+    parallel = joblib.Parallel(
+        jobs,
+        return_as="generator_unordered",
+        batch_size=max(episodes // (jobs * _BATCHES_PER_JOB), 1),
+        max_nbytes=None,  # Memory-mapped arrays would be read-only, which compiled models refuse.
+    )
     rows = np.empty((7, episodes))
     with progress_bar(episodes, progress) as bar:
         for episode, row in parallel(tasks):

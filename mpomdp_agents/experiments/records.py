@@ -21,6 +21,7 @@ Record = dict[str, Any]
 
 _LINE_START = b'{"mpomdp_format": %d,' % FORMAT
 _STATED_FORMAT = re.compile(rb'{"mpomdp_format": (\d{1,9})')
+_FOREIGN = "not an mpomdp result file, in which each line is one episode as a JSON object"
 _MAX_LINE = 64 * 2**20
 _SYNC_SECONDS = 1.0
 _NUMBER = (int, float)
@@ -69,7 +70,8 @@ class Contents(NamedTuple):
 
 def read_results(path: str | os.PathLike[str]) -> Contents:
     """Raises ValueError unless every line, but for a torn last one, is an episode of ours."""
-    records, torn = [], 0
+    records: list[Record] = []
+    torn = 0
     with open(path, "rb") as file:
         encoding = encoding_of(file.peek(4))
         lines: Iterable[bytes] = iter(lambda: file.readline(_MAX_LINE), b"")
@@ -93,7 +95,7 @@ def _parse(line: bytes) -> Iterator[Record]:
             record = json.loads(part.decode())
         except (ValueError, RecursionError):
             if (stated := _STATED_FORMAT.match(part)) is None:
-                raise ValueError("not an mpomdp result file") from None
+                raise ValueError(_FOREIGN) from None
             _check_format(int(stated[1]))
             raise ValueError("this line is damaged; delete it to run its episode again") from None
         yield _checked(record)
@@ -112,8 +114,9 @@ def _is_torn(line: bytes, after_records: bool) -> bool:
 
 
 def _checked(record: Any) -> Record:
-    if not isinstance(record, dict) or type(record.get("mpomdp_format")) is not int:
-        raise ValueError("not an mpomdp result file")
+    if not isinstance(record, dict) or "mpomdp_format" not in record:
+        raise ValueError(_FOREIGN)
+    _check_types(record, {"mpomdp_format": (int,)})
     _check_format(record["mpomdp_format"])
     _check_types(record, _FIELDS)
     _check_types(record["settings"], _SETTINGS)

@@ -133,7 +133,7 @@ def _wide_table(
     values = dict.fromkeys(map(show, sorted((c.fields.get(across) for c in placed), key=order)))
     rows = []
     for line in group(cells, [*layout.worlds, "label", *layout.methods]):
-        found = {}
+        found: dict[str, str] = {}
         for cell in line:
             entry = entries[cell] + (f" ({counts[cell]})" if 0 < counts[cell] < most else "")
             found |= dict.fromkeys(
