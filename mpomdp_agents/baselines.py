@@ -4,7 +4,7 @@ import numpy as np
 
 from mpomdp_agents.policy import Policy
 from mpomdp_envs import calls
-from mpomdp_envs.compiled import IntMatrix, Ints
+from mpomdp_envs.compiled import Floats, IntMatrix, Ints
 from mpomdp_envs.compiled.rng import seeded_rng
 from mpomdp_envs.inputs import read_actions
 from mpomdp_envs.model import Model
@@ -17,6 +17,12 @@ def random_actions(runtime: Runtime, observations: IntMatrix, random: np.random.
     allowed = np.empty((model.n_agents, model.action_limits.max()), np.bool_)
     calls.uniform_actions(runtime.rules, observations, allowed, seeded_rng(random), actions)
     return actions
+
+
+def guided_actions(runtime: Runtime, memory: Floats, random: np.random.Generator) -> Ints:
+    actions = np.zeros(runtime.model.n_agents, np.int32)
+    calls.guide_actions(runtime.rules, memory, seeded_rng(random), actions)
+    return read_actions(runtime.model, actions)
 
 
 class RandomPolicy(Policy):
@@ -60,6 +66,4 @@ class GuidePolicy(Policy):
         calls.update_guide(self._runtime.rules, self._memory, actions, observations)
 
     def _decide(self, observations: IntMatrix) -> Ints:
-        actions = np.zeros(self.model.n_agents, np.int32)
-        calls.guide_actions(self._runtime.rules, self._memory, seeded_rng(self._random), actions)
-        return read_actions(self.model, actions)
+        return guided_actions(self._runtime, self._memory, self._random)

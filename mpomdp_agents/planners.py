@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from mpomdp_agents.auto.choice import build_auto
 from mpomdp_agents.baselines import BlindPolicy, GuidePolicy, RandomPolicy
 from mpomdp_agents.beliefs.filters import ParticleFilter, RejectionFilter, WeightedFilter
 from mpomdp_agents.options import OPTIONS
@@ -69,6 +70,7 @@ def _build_offline(model: Model, steps: int, seed: int | None, options: Options)
 
 
 PLANNERS = {
+    "auto": Planner("the default: picks its method from what the model declares", build_auto),
     "pomcp": _tree(HistoryTree, JOINT, RejectionFilter),
     "fs-pomcp": _tree(HistoryTree, FACTORED_STATISTICS, RejectionFilter),
     "ft-pomcp": _tree(HistoryTree, FACTORED_TREES, RejectionFilter),

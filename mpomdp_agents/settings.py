@@ -52,6 +52,8 @@ def resolve(model: Model, max_cycles: int, options: dict[str, Any]) -> Settings:
     for name, field in _NEEDS.items():
         if switches[name] and not declares(model, name):
             raise ValueError(f"{name} needs the model's {field}, and {model.name} declares none")
+    if switches["block_filter"] and model.likelihood is None:
+        raise ValueError(f"block_filter needs an observation likelihood, and {model.name} has none")
     settings = Settings(
         simulations=check_int("simulations", simulations, 1, MAX_SIMULATIONS),
         time_limit=time_limit,

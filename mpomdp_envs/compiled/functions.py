@@ -11,6 +11,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from mpomdp_envs.compiled.cache import DiskCache, source_digest
+from mpomdp_envs.compiled.inlining import InlineOnlyCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -47,9 +48,10 @@ class Compiled:
 
     @functools.cached_property
     def _inlined(self) -> Any:
-        dispatcher = numba.njit(
-            forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **self._options
-        )(self.function)
+        options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **self._options}
+        if self._options.get("error_model") == "numpy":  # Library code, which calls no Python.
+            options["pipeline_class"] = InlineOnlyCompiler
+        dispatcher = numba.njit(forceinline=True, **options)(self.function)
         resolve = dispatcher.get_call_template
         # Otherwise each literal and each integer width gets a compilation of its own.
         dispatcher.get_call_template = lambda given, named: resolve(

@@ -8,6 +8,7 @@ import numpy as np
 from mpomdp_envs.checks import check_float, check_int
 from mpomdp_envs.model import MAX_AGENTS, Model, PlannerDefaults, StateBlocks
 from mpomdp_envs.problems import ffg_rules as rules
+from mpomdp_envs.problems.ffg_guide import ffg_guide
 
 _HOUSES_PER_BLOCK = 4
 
@@ -55,6 +56,7 @@ def ffg_model(
         state_blocks=StateBlocks(
             block_of=block_of, observed=np.stack([block_of[:-1], block_of[1:]], axis=1)
         ),
+        guide=ffg_guide(n_agents, n_levels),
         blind=functools.partial(_left_left_right_right, n_agents),
         discount=discount,
         max_cycles=max_cycles,

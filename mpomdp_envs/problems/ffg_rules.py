@@ -25,9 +25,9 @@ def change_chances(spread: float, growth: float, extinguish: float) -> list[floa
 
 
 @kernel
-def changed_level(params: FireFighting, level: int, fighters: int) -> int:
+def changed_level(n_levels: int, level: int, fighters: int) -> int:
     # Arithmetic, because a branch on random actions is mispredicted half the time.
-    return min(max(level + 1 - 2 * fighters, 0), params.n_levels - 1) * (fighters < 2)
+    return min(max(level + 1 - 2 * fighters, 0), n_levels - 1) * (fighters < 2)
 
 
 @kernel
@@ -55,7 +55,7 @@ def step(
             right_level, side = state[house + 1], actions[house]
         fighters = from_left + (side == LEFT)
         chance = change_chance[situation(fighters, left_level + right_level > 0, level > 0)]
-        change = changed_level(params, level, fighters) - level
+        change = changed_level(params.n_levels, level, fighters) - level
         new_level = level + change * (rng.random() < chance)
         next_state[house] = new_level
         total += new_level

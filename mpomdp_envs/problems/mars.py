@@ -10,6 +10,7 @@ from mpomdp_envs.compiled import IntMatrix
 from mpomdp_envs.model import Model, PlannerDefaults, StateBlocks
 from mpomdp_envs.problems import grid
 from mpomdp_envs.problems import mars_rules as rules
+from mpomdp_envs.problems.mars_guide import mars_guide
 
 _MAX_ROVERS = 4096
 _MAX_ROCKS = 4096
@@ -60,7 +61,8 @@ def mars_model(
         rock_reward=check_float("rock_reward", rock_reward),
         penalty=check_float("penalty", penalty, 0),
         masked=check_bool("mask", mask),
-        discount=check_float("discount", discount, 0, 1),
+        powers=check_float("discount", discount, 0, 1) ** np.arange(4 * size + 4.0),
+        west_to_east=np.argsort(cells[:, 0], kind="stable"),
     )
     rock_blocks = list(range(1, len(cells) + 1))
     return Model(
@@ -81,6 +83,7 @@ def mars_model(
             block_of=[0] * (2 * n_agents) + rock_blocks,
             observed=np.tile([0] * rules.FIRST_SENSE + rock_blocks, (n_agents, 1)),
         ),
+        guide=mars_guide(n_agents, len(cells)),
         blind=functools.partial(_drive_east, n_agents),
         discount=discount,
         max_cycles=max_cycles,

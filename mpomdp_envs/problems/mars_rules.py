@@ -3,6 +3,7 @@
 from mpomdp_envs.compiled import (
     BoolMatrix,
     FloatMatrix,
+    Floats,
     IntMatrix,
     Ints,
     Outcome,
@@ -39,7 +40,8 @@ class Mars(Struct):
     rock_reward: float
     penalty: float
     masked: bool
-    discount: float
+    powers: Floats  # of the discount
+    west_to_east: Ints  # the rocks
 
 
 @kernel

@@ -1,0 +1,1 @@
+"""The default planner, which picks its method from what a model declares. See docs/auto.md."""

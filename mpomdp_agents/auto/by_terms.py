@@ -1,0 +1,106 @@
+"""Choosing all actions at once, by variable elimination over the reward terms' tables.
+
+With a guide, that is a proposal: each patch where it departs from the guide must win a race.
+"""
+
+import functools
+import time
+
+import numpy as np
+
+from mpomdp_agents.auto.scenario_policy import ScenarioPolicy
+from mpomdp_agents.auto.term_tables import estimates, new_tally, root_table, tally_scenarios
+from mpomdp_agents.baselines import guided_actions
+from mpomdp_agents.beliefs.filters import ParticleFilter
+from mpomdp_agents.coordination.graphs import Scope
+from mpomdp_agents.coordination.maximizer import Maximizer, maximize, new_maximizer
+from mpomdp_agents.coordination.scopes import table_index
+from mpomdp_agents.planning_policy import Decision
+from mpomdp_agents.settings import Settings
+from mpomdp_envs.compiled import Ints
+from mpomdp_envs.compiled.functions import compiled
+
+_PLAYS_PER_SCENARIO = 16
+# A guide reacts to the whole team, so after a few steps an action's effects are no longer local.
+_GUIDED_DEPTH = 2
+_PROPOSAL_SHARE = 0.6
+
+
+@compiled
+def _total(maximizer: Maximizer, actions: Ints) -> float:
+    total = 0.0
+    for term in range(maximizer.scopes.count):
+        entry = table_index(maximizer.scopes, term, maximizer.n_actions, actions)
+        total += maximizer.tables[maximizer.starts[term] + entry]
+    return total
+
+
+class ByTermsPolicy(ScenarioPolicy):
+    def __init__(
+        self,
+        scopes: tuple[Scope, ...],
+        particles: ParticleFilter,
+        max_cycles: int,
+        seed: int | None,
+        settings: Settings,
+    ) -> None:
+        super().__init__(particles, max_cycles, seed, settings)
+        self._scopes, self._maximizer = scopes, new_maximizer(scopes, self.model.n_actions, "ve")
+        self._neighbours: list[set[int]] = [set() for _ in self.model.agents]
+        for near in self.model.reward_terms:
+            for agent in near:
+                self._neighbours[agent].update(near)
+
+    def _search(self, deadline: float) -> Decision:
+        budget, depth, now = self._settings.simulations, self._root.depth, time.perf_counter()
+        if not self._settings.use_guide:
+            return self._propose(budget, deadline)
+        self._root.depth = min(depth, _GUIDED_DEPTH)
+        until = now + _PROPOSAL_SHARE * (deadline - now)
+        proposal = self._propose(max(1, int(_PROPOSAL_SHARE * budget)), until)
+        self._root.depth, spent = depth, proposal.simulations
+        joint = guided_actions(self._runtime, self._root.memory, self._random)
+        patches = self._patches(proposal.actions, joint)
+        for place, patch in enumerate(patches):
+            if budget - spent < 2 or time.perf_counter() >= deadline:
+                break
+            candidates = np.tile(joint, (2, 1))
+            candidates[1, patch] = proposal.actions[patch]
+            result = self._race(candidates, budget - spent, deadline, len(patches) - place)
+            joint, spent = candidates[result.winner], spent + int(result.counts.sum())
+        return Decision(joint, self._mean_value(joint), spent, proposal.root)
+
+    def _propose(self, budget: int, deadline: float) -> Decision:
+        maximizer, plays = self._maximizer, min(_PLAYS_PER_SCENARIO, budget)
+        tallies = [new_tally(simulation, maximizer, plays) for simulation in self._simulations]
+        n_scenarios = self._run_scenarios(
+            lambda thread, count: tally_scenarios(tallies[thread], count), budget // plays, deadline
+        )
+        values, counts = estimates(tallies, n_scenarios)
+        maximizer.tables[: len(values)] = values
+        actions = np.zeros(self.model.n_agents, np.int32)
+        allowed = self._runtime.masks(self._root.observations[None])[0]
+        maximize(maximizer, allowed, self._simulations[0].rng, actions)
+        root = functools.partial(root_table, self._scopes, maximizer.n_actions, values, counts)
+        return Decision(actions, self._mean_value(actions), n_scenarios * plays, root)
+
+    def _mean_value(self, actions: Ints) -> float:
+        return _total(self._maximizer, actions) / len(set(self._scopes))
+
+    def _patches(self, proposed: Ints, guided: Ints) -> list[list[int]]:
+        """The agents whose actions differ, grouped by shared terms; the most promising first."""
+        left, patches = set(np.flatnonzero(proposed != guided).tolist()), []
+        while left:
+            patch = [min(left)]
+            left.remove(patch[0])
+            for agent in patch:
+                patch += sorted(self._neighbours[agent] & left)
+                left -= self._neighbours[agent]
+            patches.append(patch)
+
+        def promise(patch: list[int]) -> float:
+            patched = guided.copy()
+            patched[patch] = proposed[patch]
+            return _total(self._maximizer, patched)
+
+        return sorted(patches, key=promise, reverse=True)
