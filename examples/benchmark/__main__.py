@@ -1,0 +1,48 @@
+"""Measure mpomdp's speed and memory: `python examples/benchmark [SECTION ...]`.
+
+Run it on an idle machine. The `peer` section needs `pip install '.[benchmark]'`.
+"""
+
+import argparse
+import platform
+import warnings
+
+import footprint
+import peer
+import speed
+
+import mpomdp_agents
+
+SECTIONS = {
+    "peer": peer.against_pomdp_py,
+    "steps": speed.steps_against_rollouts,
+    "maximizers": speed.max_plus_against_elimination,
+    "agents": speed.growth_with_agents,
+    "budget": speed.growth_with_simulations,
+    "parallel": speed.two_cores,
+    "vector": speed.vector_environment,
+    "overhead": speed.overhead,
+    "limits": footprint.time_limits,
+    "memory": footprint.memory,
+    "start": footprint.start_up,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
+    parser.add_argument("--repeats", type=int, default=7)
+    arguments = parser.parse_args()
+    for name in arguments.sections:
+        if name not in SECTIONS:
+            parser.error(f"unknown section {name!r}; choose from {', '.join(SECTIONS)}")
+    warnings.simplefilter("ignore", mpomdp_agents.DeprivationWarning)
+    print(f"Python {platform.python_version()} on {platform.machine()}\n")
+    print("| Measure | Result | Detail |\n|---|---|---|")
+    for name in arguments.sections or SECTIONS:
+        for row in SECTIONS[name](arguments.repeats):
+            print("| " + " | ".join(row) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
