@@ -58,6 +58,11 @@ def likelihood(params, agents, observations, state, actions):
     return probability
 
 
+@kernel
+def rollout(params, state, rng, actions):
+    actions[:] = WAIT
+
+
 # The guide remembers how likely each machine is to be up, and reboots those that probably are not.
 @kernel
 def guide_start(params, observations, memory):
@@ -91,6 +96,7 @@ def machines(n_agents=6):
         start=start,
         step=step,
         likelihood=likelihood,
+        rollout=rollout,
         reward_terms=[[machine] for machine in range(n_agents)],
         state_blocks=mpomdp_envs.StateBlocks(
             block_of=each // 3, observed=np.column_stack([each // 3, each // 3])

@@ -38,6 +38,10 @@ class Machines(mpomdp_envs.PythonModel):
         chance = alarm_chance(state[agent])
         return chance if observation else 1 - chance
 
+    def rollout(self, state, rng):
+        """Optional. Uniform rollouts would reboot half of the machines at every step."""
+        return [WAIT] * len(state)
+
 
 def alarm_chance(up):
     return 0.1 if up else 0.9

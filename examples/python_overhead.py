@@ -15,11 +15,13 @@ import mpomdp_envs
 
 PLANNERS = [
     *("pomcp", "fs-pomcp", "ft-pomcp", "w-pomcp", "fs-w-pomcp", "ft-w-pomcp"),
-    *("sparse-pft", "fs-pft", "ft-pft", "pomcpow"),
+    *("sparse-pft", "fs-pft", "ft-pft", "pomcpow", "auto"),
 ]
 
 
 class MaskedMachines(Machines):
+    rollout = None  # Uniform rollouts are the costly case: they need a mask at every step.
+
     def mask(self, agent, observation):
         return [True, observation == 1]
 
@@ -43,8 +45,8 @@ def clock_cost():
 def measure(problem, n_agents, planner):
     """The time of planning over that in the model, and the seconds of one step."""
     env, model, watches = mpomdp_envs.make(problem(n_agents), max_cycles=5), problem(n_agents), {}
-    for name in ("start", "step", "likelihood", "mask"):
-        if name != "mask" or env.model.mask:
+    for name in ("start", "step", "likelihood", "rollout", "mask"):
+        if getattr(env.model, name) is not None:
             watches[name] = Stopwatch(getattr(model, name))
             setattr(model, name, watches[name].timed)
     policy = mpomdp_agents.make(planner, model, seed=0, depth=5, particles=400)

@@ -13,7 +13,7 @@ import mpomdp_envs
 
 UNWEIGHTED = ["pomcp", "fs-pomcp", "ft-pomcp"]
 WEIGHTED = ["w-pomcp", "fs-w-pomcp", "ft-w-pomcp", "sparse-pft", "fs-pft", "ft-pft", "pomcpow"]
-each_planner = pytest.mark.parametrize("name", [*UNWEIGHTED, *WEIGHTED])
+each_planner = pytest.mark.parametrize("name", [*UNWEIGHTED, *WEIGHTED, "auto"])
 SMALL = {"simulations": 100, "particles": 120, "node_particles": 4, "seed": 0}
 
 
