@@ -1,5 +1,7 @@
 """Shared by the tests of policies in other libraries' loops."""
 
+import gymnasium
+
 from mpomdp_agents.baselines import RandomPolicy
 
 # Small enough that random play ends some episodes early.
@@ -8,6 +10,10 @@ SMALL = {
     "MARS": {"n_agents": 2, "size": 2, "n_rocks": 1, "max_cycles": 8},
     "CaptureTarget": {"n_agents": 2, "size": 5, "max_cycles": 6},
 }
+
+
+def team(**options):
+    return gymnasium.make("mpomdp/FFG-v0", **options)
 
 
 class Witness(RandomPolicy):

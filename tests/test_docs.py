@@ -1,5 +1,6 @@
 """Every Python block of the manual runs, and every link within the project leads somewhere."""
 
+import inspect
 import re
 import subprocess
 import sys
@@ -7,6 +8,8 @@ import textwrap
 from pathlib import Path
 
 import pytest
+
+from mpomdp_envs.registry import PROBLEMS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -49,3 +52,13 @@ def test_links_lead_to_files(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!\w+:|#)([^)#\s]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(
+    ("name", "page"), [("FFG", "ffg"), ("MARS", "mars"), ("CaptureTarget", "capture-target")]
+)
+def test_each_problem_page_lists_every_option_with_its_default(name, page):
+    text = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    listed = dict(re.findall(r"^\| `(\w+)` \| `(.+?)` \|", text, re.MULTILINE))
+    options = inspect.signature(PROBLEMS[name]).parameters
+    assert listed == {option: repr(options[option].default) for option in options}

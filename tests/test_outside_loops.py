@@ -1,4 +1,4 @@
-"""Policies in PettingZoo's and Gymnasium's own loops, and behind their wrappers."""
+"""Policies in PettingZoo's and Gymnasium's own loops."""
 
 import copy
 import functools
@@ -10,29 +10,16 @@ import numpy as np
 import pettingzoo
 import pytest
 from gymnasium import wrappers
-from outside_loops import SMALL, Witness, shown_episodes
+from outside_loops import SMALL, Witness, shown_episodes, team
 from pettingzoo.utils import wrappers as zoo_wrappers
 
 import mpomdp_agents
 import mpomdp_envs
 from mpomdp_agents.planners import PLANNERS
 from mpomdp_agents.unwrapping import model_of
-from mpomdp_envs.registry import make_team
+from mpomdp_envs.registry import make_team, make_vector
 
 BUDGET = {"seed": 0, "simulations": 30}
-
-
-def team(**options):
-    return gymnasium.make("mpomdp/FFG-v0", **options)
-
-
-def delayed(env):
-    return wrappers.DelayObservation(env, 1)
-
-
-def flipped(env):
-    """Swaps the meaning of the first agent's signal, and keeps the space."""
-    return wrappers.TransformObservation(env, lambda seen: np.r_[1 - seen[0], seen[1:]], None)
 
 
 @pytest.mark.parametrize("problem", SMALL)
@@ -153,90 +140,6 @@ def test_predict_refuses_bad_input_and_keeps_its_state():
     assert shown_episodes(state[1]) == [[seen[1].tolist()]]
 
 
-@pytest.mark.parametrize(
-    ("wrap", "message"),
-    [
-        (wrappers.FlattenObservation, "FlattenObservation changes the observations"),
-        (wrappers.NormalizeObservation, "NormalizeObservation changes the observations"),
-        (functools.partial(wrappers.FrameStackObservation, stack_size=2), "the observations"),
-        (delayed, "which step"),
-        (wrappers.MaxAndSkipObservation, "which step"),
-        (flipped, "TransformObservation changes the observations"),
-        (lambda env: wrappers.TransformAction(env, list, gymnasium.spaces.Discrete(16)), "actions"),
-    ],
-)
-def test_gymnasium_wrappers_that_would_be_misread_are_named(wrap, message):
-    with pytest.raises(ValueError, match=message):
-        mpomdp_agents.make("random", wrappers.RecordEpisodeStatistics(wrap(team())))
-
-
-@pytest.mark.parametrize("mode", ["sync", "async"])
-@pytest.mark.parametrize("wrap", [flipped, delayed, wrappers.FlattenObservation])
-def test_wrappers_inside_a_vector_environment_are_found(mode, wrap):
-    envs = gymnasium.make_vec("mpomdp/FFG-v0", 2, mode, wrappers=[wrap])
-    with pytest.raises(ValueError, match="a policy cannot work through it"):
-        model_of(envs)
-    assert len(envs.reset(seed=0)[0]) == 2  # The workers are still there.
-    envs.close()
-
-
-def test_wrappers_around_a_vector_environment_are_found():
-    envs = gymnasium.make_vec("mpomdp/FFG-v0", 2)
-    with pytest.raises(ValueError, match="changes the observations"):
-        model_of(wrappers.vector.TransformObservation(envs, lambda seen: seen[::-1]))
-
-
-@pytest.mark.parametrize("name", ["DelayObservationParallelV1", "FrameSkipParallelV1"])
-def test_pettingzoo_wrappers_that_shift_time_are_named(name):
-    with pytest.raises(ValueError, match=f"{name} changes which step"):
-        model_of(getattr(zoo_wrappers, name)(mpomdp_envs.make("FFG"), 2))
-
-
-def test_actions_that_a_wrapper_overrode_can_be_reported():
-    env = wrappers.TransformAction(team(n_agents=2), lambda action: 1 - action, None)
-    policy = Witness(*model_of(env), seed=0)
-    action = policy(env.reset(seed=0)[0])
-    observation = env.step(action)[0]
-    policy(observation, executed=1 - action)
-    sides_fought = observation[1::2].tolist()
-    assert shown_episodes(policy)[0][1] == sides_fought != action.tolist()
-
-
-def test_a_change_of_dtype_is_read():
-    box = gymnasium.spaces.Box(0, np.array([1, 2] * 4, np.float32))
-    env = wrappers.TransformObservation(team(), lambda seen: seen.astype(np.float32), box)
-    policy = Witness(*model_of(env), seed=0)
-    policy(env.reset(seed=0)[0])
-    assert shown_episodes(policy) == [[[0, 2] * 4]]
-
-
-def test_a_wrapper_with_a_memory_keeps_no_trace_of_the_check():
-    class Log(gymnasium.ObservationWrapper):
-        def observation(self, observation):
-            self.seen.append(observation)
-            return observation
-
-    env = Log(team())
-    env.seen = []
-    assert model_of(env)[0] is env.unwrapped.model
-    assert env.seen == []
-
-
-@pytest.mark.parametrize("mode", ["sync", "async"])
-@pytest.mark.parametrize(("limit", "steps"), [(3, 3), (99, 10)])
-def test_a_time_limit_shortens_the_horizon(mode, limit, steps):
-    assert model_of(team(max_episode_steps=limit))[1] == steps
-    envs = gymnasium.make_vec("mpomdp/FFG-v0", 2, mode, max_episode_steps=limit)
-    assert model_of(envs)[1] == steps
-    envs.close()
-
-
-def test_a_vector_of_different_problems_is_refused():
-    makers = [functools.partial(gymnasium.make, "mpomdp/MARS-v0", layout_seed=s) for s in (1, 1, 2)]
-    with pytest.raises(ValueError, match="environments 0 and 2"):
-        model_of(gymnasium.vector.SyncVectorEnv(makers))
-
-
 class Coin(mpomdp_envs.PythonModel):
     n_actions, observation_sizes = (2,), (2,)
 
@@ -269,6 +172,25 @@ def test_python_models_in_a_vector_are_compared_and_followed_apart():
     assert set.union(*truths) == {"heads", "tails"}
 
 
+@pytest.mark.parametrize("make", [make_team, functools.partial(make_vector, num_envs=1)])
+def test_a_failed_reset_changes_nothing(make):
+    coin = Coin(0.5)
+    env, twin = make(coin), make(Coin(0.5))
+    env.reset(seed=0)
+    twin.reset(seed=0)
+    coin.bias = None
+    for seed in (None, 1):
+        with pytest.raises(TypeError):
+            env.reset(seed=seed)
+    with pytest.raises(ValueError, match="options must be a dict"):
+        env.reset(options="state")
+    coin.bias = 0.5
+    for _ in range(20):
+        env.reset()
+        twin.reset()
+        assert env.state() == twin.state()
+
+
 def test_action_mask_repeats_the_infos_from_one_observation():
     env = mpomdp_envs.make("MARS", **SMALL["MARS"])
     policy, masks = mpomdp_agents.make("random", env, seed=0), set()
@@ -279,15 +201,6 @@ def test_action_mask_repeats_the_infos_from_one_observation():
             masks.add(infos[agent]["action_mask"].tobytes())
         observations, *_, infos = env.step(policy(observations))
     assert len(masks) > 2
-
-
-@pytest.mark.parametrize("mode", ["sync", "async"])
-def test_other_environments_are_refused(mode):
-    envs = gymnasium.make_vec("CartPole-v1", 1, mode)
-    for other in (envs, gymnasium.make("CartPole-v1"), None, 3):
-        with pytest.raises(TypeError, match="expected an mpomdp environment"):
-            model_of(other)
-    envs.close()
 
 
 def play_on(env, policy, observations, steps):
@@ -311,6 +224,8 @@ def play_on(env, policy, observations, steps):
 )
 def test_a_copy_taken_mid_episode_continues_exactly(planner, problem):
     env = mpomdp_envs.make(problem, **SMALL[problem])
+    if planner == "guide" and env.model.guide is None:
+        pytest.skip(f"{problem} has no guide")
     policy = mpomdp_agents.make(planner, env, **BUDGET)
     _, observations = play_on(env, policy, env.reset(seed=1)[0], 1)
     copies = [copy.deepcopy((env, policy)), pickle.loads(pickle.dumps((env, policy)))]

@@ -22,6 +22,12 @@ from mpomdp_envs.views.simulator import Simulator
 RENDER_MODES = ["ansi", "rgb_array", "human"]
 
 
+def reset_options(options: Any) -> Mapping[str, Any]:
+    if options is not None and not isinstance(options, Mapping):
+        raise ValueError(f'options must be a dict such as {{"state": state}}, not {options!r:.200}')
+    return options or {}
+
+
 class Episode(Simulator):
     """Everything is validated before anything changes, so an error leaves the episode as it was."""
 
@@ -87,14 +93,22 @@ class Episode(Simulator):
     def _begin(self, seed: int | None, options: Mapping[str, Any] | None) -> IntMatrix:
         seed = check_seed("seed", seed)
         states = None
-        if options is not None and "state" in options:
+        options = reset_options(options)
+        if "state" in options:
             states = self._runtime.encode([copy.deepcopy(options["state"])])
-        if seed is not None or self._seeds is None:
-            self._seeds = np.random.default_rng(seed)
-        self._rng.state = draw_seed(self._seeds)
-        if states is None:
-            states = self._runtime.sample_starts(1, self._rng)
-        observations: IntMatrix = self._runtime.observe_starts(states)[0]
+        seeds = self._seeds
+        if seed is not None or seeds is None:
+            seeds = np.random.default_rng(seed)
+        rng, seeds_before = Rng(), seeds.bit_generator.state
+        rng.state = draw_seed(seeds)
+        try:
+            if states is None:
+                states = self._runtime.sample_starts(1, rng)
+            observations: IntMatrix = self._runtime.observe_starts(states)[0]
+        except BaseException:  # A Python model may raise.
+            seeds.bit_generator.state = seeds_before
+            raise
+        self._seeds, self._rng = seeds, rng
         self._state, self._observations = self._decode(states)[0], observations
         self._actions, self._steps, self._ended = None, 0, False
         self._return, self._terminated = 0.0, False

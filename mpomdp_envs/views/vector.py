@@ -1,5 +1,7 @@
 """Many copies of the Gymnasium view, stepped by one compiled call."""
 
+import copy
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from mpomdp_envs.compiled.rng import draw_seed
 from mpomdp_envs.compiled.structs import Bools, IntCube
 from mpomdp_envs.inputs import joined_observations, read_actions
 from mpomdp_envs.model import Model
+from mpomdp_envs.views.episode import reset_options
 from mpomdp_envs.views.simulator import Simulator
 from mpomdp_envs.views.team import joined_masks, team_spaces
 
@@ -45,13 +48,13 @@ class VectorView(Simulator, VectorEnv):
         return self._episodes.decode(self._states)
 
     def reset(
-        self, *, seed: Any = None, options: dict[str, Any] | None = None
+        self, *, seed: Any = None, options: Mapping[str, Any] | None = None
     ) -> tuple[NDArray[np.int64], dict[str, Any]]:
         """One `seed`, or a list of them, seeds the stream that the copies share."""
-        options = options or {}
+        options = reset_options(options)
         if isinstance(seed, list | tuple):
-            seeds = [check_seed("each seed", each) or 0 for each in seed]
-            seed = draw_seed(np.random.default_rng(seeds))
+            listed = [check_seed("each seed", each) or 0 for each in seed]
+            seed = draw_seed(np.random.default_rng(listed))
         seed = check_seed("seed", seed)
         chosen = np.asarray(options.get("reset_mask", np.ones(self.num_envs, np.bool_)))
         if chosen.shape != (self.num_envs,) or chosen.dtype != np.bool_:
@@ -59,11 +62,16 @@ class VectorView(Simulator, VectorEnv):
         if self._states is None and not chosen.all():
             raise RuntimeError("the first reset() must reset every copy")
         given = self._episodes.encode([options["state"]]) if "state" in options else None
+        states = self._states
+        if states is None:
+            states = np.zeros((self.num_envs, len(self.model.state_sizes)), np.int32)
+        # Nothing is kept until the starts are there, since a Python model may raise.
+        seeds = copy.deepcopy(self.np_random) if seed is None else np.random.default_rng(seed)
+        rng = Rng()
+        rng.state = draw_seed(seeds)
+        self._restart(states, chosen, given, rng)
         VectorEnv.reset(self, seed=seed)
-        self._rng.state = draw_seed(self.np_random)
-        if self._states is None:
-            self._states = np.zeros((self.num_envs, len(self.model.state_sizes)), np.int32)
-        self._restart(self._states, chosen, given)
+        self._states, self._rng, self._np_random = states, rng, seeds
         return self._report(self._observations)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
@@ -80,17 +88,17 @@ class VectorView(Simulator, VectorEnv):
         rewards[running], terminated[running] = steps.rewards, steps.terminated
         self._steps += 1
         if restarting.any():
-            self._restart(self._states, restarting, None)
+            self._restart(self._states, restarting, None, self._rng)
         truncated = ~terminated & (self._steps >= self.max_cycles)
         self._ended = terminated | truncated
         self._episodes.retain([self._states])
         observations, infos = self._report(self._observations)
         return observations, rewards, terminated, truncated, infos
 
-    def _restart(self, states: IntMatrix, chosen: Bools, given: IntMatrix | None) -> None:
+    def _restart(self, states: IntMatrix, chosen: Bools, given: IntMatrix | None, rng: Rng) -> None:
         starts = given
         if starts is None:
-            starts = self._episodes.sample_starts(int(chosen.sum()), self._rng)
+            starts = self._episodes.sample_starts(int(chosen.sum()), rng)
         states[chosen], self._observations[chosen] = starts, self._episodes.observe_starts(starts)
         self._steps[chosen], self._ended[chosen] = 0, False
 
