@@ -1,6 +1,7 @@
 """The table of planners, and `make`."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,9 @@ from mpomdp_agents.auto.choice import build_auto
 from mpomdp_agents.baselines import BlindPolicy, GuidePolicy, RandomPolicy
 from mpomdp_agents.beliefs.filters import ParticleFilter, RejectionFilter, WeightedFilter
 from mpomdp_agents.options import OPTIONS
+from mpomdp_agents.planning_policy import PlanningPolicy
 from mpomdp_agents.policy import Policy
+from mpomdp_agents.results import DeprivationWarning
 from mpomdp_agents.search.belief_tree import BeliefTree
 from mpomdp_agents.search.history_tree import HistoryTree
 from mpomdp_agents.search.pomcpow import WideningTree
@@ -23,6 +26,7 @@ from mpomdp_agents.tree_policy import (
 )
 from mpomdp_agents.unwrapping import model_of
 from mpomdp_envs.checks import check_choice, check_options
+from mpomdp_envs.compiled import Rng
 from mpomdp_envs.model import Model
 
 Options = dict[str, Any]
@@ -96,7 +100,22 @@ def make(name: str, env: Any, **options: Any) -> Policy:
     planning_model = options.pop("planning_model", None)
     if planning_model is not None:
         model = _with_same_spaces(model_of(planning_model)[0], model)
-    return planner.build(model, max_cycles, options.pop("seed", None), options)
+    policy = planner.build(model, max_cycles, options.pop("seed", None), options)
+    if options.get("time_limit") and isinstance(policy, PlanningPolicy):
+        small = {"time_limit": None, "simulations": 40, "particles": 100}
+        _rehearse(planner.build(model, max_cycles, 0, options | small))
+    return policy
+
+
+def _rehearse(policy: Policy) -> None:
+    """Load or compile the machine code now, or that would use up the first decisions' time."""
+    runtime, rng = policy.model.bind(), Rng()
+    states = runtime.sample_starts(1, rng)
+    actions = policy._act(runtime.observe_starts(states)[0], None)
+    step = runtime.step(states, actions[None], rng)
+    if policy.max_cycles > 1 and not step.terminated[0]:
+        with warnings.catch_warnings(action="ignore", category=DeprivationWarning):
+            policy._act(step.observations[0], None)
 
 
 def _with_same_spaces(planning_model: Model, model: Model) -> Model:

@@ -75,6 +75,7 @@ class PlanningPolicy(Policy):
             calls.update_guide(self._runtime.rules, self._root.memory, actions, observations)
 
     def _decide(self, observations: IntMatrix) -> Ints:
+        self._tracker.warn_once()
         started, particles = time.perf_counter(), self._tracker.filter
         for simulation in self._simulations:
             simulation.rules = self._runtime.rules  # A copy of this policy has stale addresses.
@@ -113,7 +114,7 @@ class PlanningPolicy(Policy):
     def _rows_in_use(self) -> list[IntMatrix]:
         return []
 
-    def _forget(self) -> None:  # noqa: B027
+    def _forget(self) -> None:
         """Drop whatever was learnt about the old belief."""
 
     @abc.abstractmethod

@@ -7,6 +7,7 @@ from numba import types
 
 from mpomdp_envs.compiled import BoolMatrix, Floats, IntMatrix, Ints, Outcome, Rng, Struct
 from mpomdp_envs.compiled.functions import caller, compiled
+from mpomdp_envs.compiled.rng import next_word
 
 STEP_RESULT = types.Tuple((types.float64, types.boolean))
 _call = caller(types.none)
@@ -15,6 +16,9 @@ _call_for_step = caller(STEP_RESULT)
 
 _AGENTS_PER_PRODUCT = 64
 _SAFE_PRODUCT = 1e-290
+_FRACTION_BITS = 46  # Times the most actions that an agent may have, it still fits in 63.
+_FRACTION = 2**_FRACTION_BITS - 1
+_DIGITS_USED = 2**17  # So that no joint action is off its chance by over 2 in a billion of it.
 
 
 class Rules(Struct):
@@ -38,7 +42,7 @@ class Rules(Struct):
 
 
 @compiled
-def copy(target: Ints | Floats, source: Ints | Floats) -> None:
+def copy(target: np.ndarray, source: np.ndarray) -> None:
     """Numba's slice assignment is several times slower."""
     for index in range(len(source)):
         target[index] = source[index]
@@ -137,9 +141,15 @@ def uniform_actions(
         fill_mask(rules, observations, allowed)
         for agent in range(len(actions)):
             actions[agent] = uniform_allowed_action(rules, allowed, agent, rng)
-    else:
-        for agent in range(len(actions)):
-            actions[agent] = rng.integers(n_actions[agent])
+        return
+    # One random fraction serves several agents: each takes its next digit, in that agent's base.
+    fraction, used = 0, _DIGITS_USED
+    for agent in range(len(actions)):
+        used *= n_actions[agent]
+        if used >= _DIGITS_USED:
+            fraction, used = next_word(rng), n_actions[agent]
+        fraction = (fraction & _FRACTION) * n_actions[agent]
+        actions[agent] = fraction >> _FRACTION_BITS
 
 
 @compiled

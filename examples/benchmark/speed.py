@@ -184,7 +184,12 @@ def _outside_share(env: Any, policy: Any) -> float:
         return call
 
     tree, particles = policy._trees[0], policy._tracker.filter
-    for owner, name in ((tree, "run"), (tree, "follow"), (particles, "update"), (particles, "start")):
+    for owner, name in (
+        (tree, "run"),
+        (tree, "follow"),
+        (particles, "update"),
+        (particles, "start"),
+    ):
         setattr(owner, name, timed(getattr(type(owner), name).__get__(owner)))
     observations, _ = env.reset()
     policy.reset()

@@ -43,22 +43,24 @@ class BeliefTracker:
         random: np.random.Generator,
         first_steps: Callable[[], FirstSteps] | None = None,
     ) -> None:
+        """If it is interrupted, it can be called again with the same step."""
         self.filter.update(actions, observations, draw_seed(random), first_steps)
+        deprived = self.filter.empty
+        if deprived and self._rebuilds:
+            self._rebuild([*self._history, (actions, observations)], random)
         if self._rebuilds:
             self._history.append((actions, observations))
-        if not self.filter.empty:
-            return
-        self.deprivations += 1
-        if self._rebuilds:
-            self._rebuild(random)
-        if not self._warned:
+        self.deprivations += deprived
+
+    def warn_once(self) -> None:
+        if self.deprivations and not self._warned:
             self._warned = True
             remedy = "the planner cannot search" if self.filter.empty else "the belief was rebuilt"
             warnings.warn(
                 f"no particle agrees with the observations, so {remedy}; "
                 "last_search.deprivations counts such steps, and more particles make them rarer",
                 DeprivationWarning,
-                stacklevel=2,
+                stacklevel=5,
             )
 
     def read(self) -> Belief:
@@ -93,7 +95,7 @@ class BeliefTracker:
         weights /= weights.max()
         return self.filter.runtime.encode(states), weights / weights.sum()
 
-    def _rebuild(self, random: np.random.Generator) -> None:
+    def _rebuild(self, history: list[tuple[Ints, IntMatrix]], random: np.random.Generator) -> None:
         """Replay the episode with more particles."""
         most = max(1, _REBUILD_ENTRIES // self.filter.states.size)
         for factor in sorted({min(factor, most) for factor in _REBUILD_FACTORS}):
@@ -102,7 +104,7 @@ class BeliefTracker:
                 larger.assign(*self._given, random)
             elif self._first_observations is not None:
                 larger.start(self._first_observations, draw_seed(random))
-            for actions, observations in self._history:
+            for actions, observations in history:
                 larger.update(actions, observations, draw_seed(random))
             if not larger.empty:
                 self.filter.assign(larger.states, larger.weights, random)

@@ -18,6 +18,8 @@ from mpomdp_agents.coordination.scopes import (
 from mpomdp_agents.coordination.ties import best_at_random
 from mpomdp_envs.compiled import BoolMatrix, Floats, Ints, Rng, Struct
 from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.structs import Bools
+from mpomdp_envs.indexing import signed, unsigned
 
 MAX_TERMS = 2**24  # additions in one maximisation
 
@@ -105,19 +107,30 @@ def plan_elimination(scopes: tuple[Scope, ...], n_actions: tuple[int, ...]) -> E
 
 
 @compiled
-def _score_actions(
-    plan: Elimination, step: int, entry: int, tables: Floats, allowed: BoolMatrix, scores: Floats
+def _score(
+    plan: Elimination, tables: Floats, row: int, first: int, width: int, action: int
+) -> float:
+    """The sum of a step's inputs, at one entry of its result and one action of its agent."""
+    total = -0.0  # Unlike 0.0, the compiler may drop it from a sum.
+    for column in range(width):
+        stride = plan.strides[unsigned(first + column)]
+        total += tables[unsigned(plan.rows[unsigned(row + column)] + action * stride)]
+    return float(total)
+
+
+@compiled
+def _fill_result(
+    plan: Elimination, step: int, tables: Floats, allowed: Bools, count: int, width: int
 ) -> None:
-    """`scores` has one place for each action of the step's agent."""
-    first, width = plan.inputs[step], plan.inputs[step + 1] - plan.inputs[step]
-    agent, rows, strides = plan.agents[step], plan.rows, plan.strides
-    row = plan.first_row[step] + entry * np.int64(width)
-    for action in range(len(scores)):
-        scores[action] = 0.0 if allowed[agent, action] else -np.inf
-    for column in range(np.int64(width)):
-        start, stride = rows[row + column], strides[first + column]
-        for action in range(len(scores)):
-            scores[action] += tables[start + action * stride]
+    row, first = signed(plan.first_row[step]), signed(plan.inputs[step])
+    for entry in range(plan.results[step], plan.results[step + 1]):
+        best = -np.inf
+        for action in range(count):
+            if allowed[action]:
+                score = _score(plan, tables, row, first, width, action)
+                best = score if score > best else best
+        tables[entry] = best
+        row += width
 
 
 @compiled
@@ -131,15 +144,20 @@ def eliminate(
     actions: Ints,
 ) -> None:
     for step in range(len(plan.agents)):
-        own, start = scores[: n_actions[plan.agents[step]]], plan.results[step]
-        for entry in range(np.int64(plan.results[step + 1] - start)):
-            _score_actions(plan, step, entry, tables, allowed, own)
-            best = own[0]
-            for action in range(1, len(own)):
-                best = max(best, own[action])
-            tables[start + entry] = best
+        agent, width = plan.agents[step], signed(plan.inputs[step + 1] - plan.inputs[step])
+        # The same code for the common shapes: with constants, its inner loops disappear.
+        if width == 2 and n_actions[agent] == 2:
+            _fill_result(plan, step, tables, allowed[agent], 2, 2)
+        elif width == 2:
+            _fill_result(plan, step, tables, allowed[agent], n_actions[agent], 2)
+        else:
+            _fill_result(plan, step, tables, allowed[agent], n_actions[agent], width)
     for step in range(len(plan.agents) - 1, -1, -1):
-        own = scores[: n_actions[plan.agents[step]]]
+        agent, first = plan.agents[step], signed(plan.inputs[step])
+        width = signed(plan.inputs[step + 1]) - first
         entry = table_index(plan.remaining, step, n_actions, actions)
-        _score_actions(plan, step, entry, tables, allowed, own)
-        actions[plan.agents[step]] = best_at_random(own, len(own), rng)
+        row = plan.first_row[step] + entry * width
+        for action in range(n_actions[agent]):
+            score = _score(plan, tables, row, first, width, action)
+            scores[action] = score if allowed[agent, action] else -np.inf
+        actions[agent] = best_at_random(scores, n_actions[agent], rng)

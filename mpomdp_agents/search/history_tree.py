@@ -10,7 +10,7 @@ from mpomdp_agents.beliefs.filters import FirstSteps
 from mpomdp_agents.beliefs.sampling import draw_state
 from mpomdp_agents.search.histories import Histories, NodeLog, add_node, has_space
 from mpomdp_agents.search.keys import hash_actions, hash_observations, scope_hash
-from mpomdp_agents.search.rerooting import keep_subtrees
+from mpomdp_agents.search.rerooting import keep_subtrees, load_rerooting
 from mpomdp_agents.search.selection import select_actions
 from mpomdp_agents.search.simulation import (
     accumulate,
@@ -125,6 +125,8 @@ class HistoryTree(Tree):
             root_keys=scratch(n_trees, np.int64),
             path=scratch(n_trees, np.int64),
         )
+        if self.settings.reuse_tree:
+            load_rerooting(self._histories)
         return [log]
 
     def collect_first_steps(self) -> None:

@@ -3,6 +3,10 @@
 A node here is one particle. An observation's first particle stands for it: it holds the
 observation and the statistics, and keys the list of all its particles. A particle's weight is the
 logarithm of the total likelihood in that list up to and including it.
+
+The published algorithm is for continuous observations, which never repeat. Here they do, and a
+state that produced its node's observation itself is already a sample of the posterior. It takes the
+list's mean weight, since its likelihood would count the observation twice.
 """
 
 import numpy as np
@@ -45,8 +49,8 @@ def _key(owner: int, purpose: int, content: int) -> int:
 
 
 @compiled
-def _choose_observation(beliefs: Beliefs, parent: int, level: int) -> int:
-    """The child for the step just taken. If it is `nodes.used`, it is new."""
+def _choose_observation(beliefs: Beliefs, parent: int, level: int) -> tuple[int, bool]:
+    """The child for the step just taken (`nodes.used` if new), and whether the step produced it."""
     simulation, statistics, table = beliefs.simulation, beliefs.statistics, beliefs.table
     hash_actions(beliefs.keys, simulation.actions)
     action = scope_hash(beliefs.keys, 0)
@@ -56,7 +60,7 @@ def _choose_observation(beliefs: Beliefs, parent: int, level: int) -> int:
     if n_children > beliefs.max_children and (
         n_children > beliefs.max_children * visits**WIDENING_EXPONENT
     ):
-        return list_item(table, drawn, simulation.rng.integers(list_length(table, drawn)))
+        return list_item(table, drawn, simulation.rng.integers(list_length(table, drawn))), False
     hash_observations(beliefs.keys, simulation.outcome.observations)
     seen = _key(parent, _BY_OBSERVATION, scope_hash(beliefs.keys, 0))
     cell = locate(table.cells, seen)
@@ -67,19 +71,22 @@ def _choose_observation(beliefs: Beliefs, parent: int, level: int) -> int:
             list_append(table, distinct, child)
             copy_rows(beliefs.nodes.observations[child], simulation.outcome.observations)
         list_append(table, drawn, child)
-    return int(child)
+    return int(child), True
 
 
 @compiled
-def _add_particle(beliefs: Beliefs, child: int, state: Ints, gain: Floats) -> None:
+def _add_particle(beliefs: Beliefs, child: int, produced: bool, state: Ints, gain: Floats) -> None:
     nodes, table, rules = beliefs.nodes, beliefs.table, beliefs.simulation.rules
     actions, key, particle = beliefs.simulation.actions, _key(child, _PARTICLES, 0), nodes.used
-    total = log_likelihood(rules, rules.everyone, nodes.observations[child], state, actions)
-    if total == -np.inf and child != particle:
-        return
-    if child != particle:
-        last = list_item(table, key, list_length(table, key) - 1)
-        total = np.logaddexp(total, nodes.weights[last, 0])
+    count = list_length(table, key)
+    total = nodes.weights[list_item(table, key, count - 1), 0] if count else -np.inf
+    if produced and count:
+        total += np.log1p(1 / count)
+    else:
+        fit = log_likelihood(rules, rules.everyone, nodes.observations[child], state, actions)
+        if fit == -np.inf and count:
+            return
+        total = np.logaddexp(total, fit)
     copy(nodes.states[particle, 0], state)
     copy(nodes.gains[particle], gain)
     nodes.weights[particle, 0], nodes.statistics[particle] = total, ABSENT
@@ -114,10 +121,10 @@ def _simulate(beliefs: Beliefs) -> None:
         state, observations, level = successor, outcome.observations, level + 1
         if ended or level == root.depth:
             break
-        node = _choose_observation(beliefs, node, level - 1)
+        node, produced = _choose_observation(beliefs, node, level - 1)
         is_new = node == nodes.used
         if not statistics.frozen:
-            _add_particle(beliefs, node, state, gain)
+            _add_particle(beliefs, node, produced, state, gain)
         if is_new:
             break
         particle = _draw_particle(beliefs, node)

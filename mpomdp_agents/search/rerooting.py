@@ -26,6 +26,11 @@ def keep_subtrees(histories: Histories, actions: Ints, observations: IntMatrix) 
     return True
 
 
+def load_rerooting(histories: Histories) -> None:
+    """On an empty tree: so that the first real use, inside a timed search, need not compile."""
+    _copy_survivors(histories, Entries(), Table(), np.zeros(1, np.int32))
+
+
 @compiled
 def _move_roots(histories: Histories, actions: Ints, observations: IntMatrix) -> bool:
     keys, roots, any_found = histories.keys, histories.statistics.nodes[0], False

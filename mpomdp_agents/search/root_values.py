@@ -14,6 +14,7 @@ from mpomdp_agents.search.untried import count_joint, set_from_rank
 from mpomdp_envs.calls import fill_mask
 from mpomdp_envs.compiled import BoolMatrix, Ints
 from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.indexing import signed
 
 # A row for each tried action, in the order of the factors.
 _ROW = np.dtype([("factor", "i8"), ("code", "i8"), ("value", "f8"), ("count", "i8")])
@@ -24,9 +25,9 @@ def _list_root(statistics: Statistics, rows: np.ndarray) -> int:
     """Fill as many rows as there are, and return how many are needed."""
     entries, starts, found = statistics.store.entries, statistics.maximizer.starts, 0
     for factor in range(statistics.factors.count):
-        block, is_dense = np.int64(block_at(statistics, 0, factor)), factor < statistics.n_dense
+        block, is_dense = signed(block_at(statistics, 0, factor)), factor < statistics.n_dense
         if is_dense:
-            chunk, length = block, np.int64(starts[factor + 1] - starts[factor])
+            chunk, length = block, signed(starts[factor + 1] - starts[factor])
         else:
             chunk, tried = statistics.store.codes[block + TRIED, 0], entries[block + TRIED].count
             length = (tried - 1) % CHUNK + 1 if tried else 0

@@ -61,8 +61,7 @@ class Table(Store):
 
     def resize(self, capacity: int) -> None:
         larger = Table(cells=np.zeros(_cell_count(capacity), _CELL))
-        if self.used:
-            _insert_all(self, larger)
+        _insert_all(self, larger)
         self.cells, self.capacity = larger.cells, len(larger.cells) // 2
 
     def clear(self) -> None:

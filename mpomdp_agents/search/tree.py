@@ -1,6 +1,7 @@
 """What the three kinds of tree share: their parts, and growing within a memory limit."""
 
 import abc
+import inspect
 import time
 from collections.abc import Sequence
 
@@ -88,7 +89,8 @@ class Tree(abc.ABC):
         done = self._simulate(count)
         if done < count:
             self.statistics.frozen = not all(
-                has_room(store) or self._grow(store, deadline) for store in self._stores
+                inspect.unwrap(has_room)(store) or self._grow(store, deadline)
+                for store in self._stores
             )
         return done
 

@@ -5,7 +5,8 @@ import functools
 import numpy as np
 
 from mpomdp_envs.checks import check_float, check_int
-from mpomdp_envs.compiled import FloatMatrix, IntMatrix, Ints, Outcome, Rng, Struct, kernel
+from mpomdp_envs.compiled import Floats, IntMatrix, Ints, Outcome, Rng, Struct, kernel
+from mpomdp_envs.indexing import unsigned
 from mpomdp_envs.model import MAX_AGENTS, Model, PlannerDefaults
 from mpomdp_envs.problems.grid import (
     EAST,
@@ -23,13 +24,13 @@ from mpomdp_envs.problems.grid import (
 )
 
 _STAY = 4
-_FLIGHT_ORDER = (NORTH, SOUTH, WEST, EAST, _STAY)
+_FLIGHT_ORDER = np.array([NORTH, SOUTH, WEST, EAST, _STAY])
 _TIE = 1e-9
 
 
 class Pursuit(Struct):
     size: int
-    distance: FloatMatrix  # by [|dx|, |dy|]
+    distance: Floats  # by [dx, dy], each from 1 - size, flattened
     pursuer_weight: float
     seen_in_line: float
     seen_otherwise: float
@@ -42,26 +43,43 @@ def _walled_move(params: Pursuit, x: int, y: int, action: int) -> tuple[int, int
 
 
 @kernel
-def _distance(params: Pursuit, state: Ints, agent: int, x: int, y: int) -> float:
-    return params.distance[abs(state[2 * agent] - x), abs(state[2 * agent + 1] - y)]
+def _cell(params: Pursuit, x: int, y: int) -> int:
+    """Numbered so that the difference between two cells indexes `distance`, from its centre."""
+    return x * (2 * params.size - 1) + y
 
 
 @kernel
 def _flee(params: Pursuit, state: Ints, n_agents: int, x: int, y: int) -> tuple[int, int]:
-    pursuer, nearest = 0, np.inf
+    distance, last = params.distance, params.size - 1
+    here = _cell(params, x, y) - len(distance) // 2
+    north, south = here + (y < last), here - (y > 0)
+    west, east = here - _cell(params, x > 0, 0), here + _cell(params, x < last, 0)
+    to_north = to_south = to_west = to_east = to_here = 0.0
+    nearest = 2**62  # The squared distance, with the agent in its low bits to break ties.
     for agent in range(n_agents):
-        distance = _distance(params, state, agent, x, y)
-        if distance < nearest - _TIE:
-            pursuer, nearest = agent, distance
-    best_x, best_y, best = x, y, -np.inf
-    for move in _FLIGHT_ORDER:
-        to_x, to_y = _walled_move(params, x, y, move)
-        safety = (params.pursuer_weight - 1) * _distance(params, state, pursuer, to_x, to_y)
-        for agent in range(n_agents):
-            safety += _distance(params, state, agent, to_x, to_y)
-        if safety > best + _TIE:
-            best_x, best_y, best = to_x, to_y, safety
-    return best_x, best_y
+        agent_x, agent_y = state[2 * agent], state[2 * agent + 1]
+        nearest = min(nearest, ((agent_x - x) ** 2 + (agent_y - y) ** 2) << 32 | agent)
+        cell = _cell(params, agent_x, agent_y)
+        to_north += distance[unsigned(cell - north)]
+        to_south += distance[unsigned(cell - south)]
+        to_west += distance[unsigned(cell - west)]
+        to_east += distance[unsigned(cell - east)]
+        to_here += distance[unsigned(cell - here)]
+    pursuer, extra = nearest & (2**32 - 1), params.pursuer_weight - 1
+    cell = _cell(params, state[2 * pursuer], state[2 * pursuer + 1])
+    to_north += extra * distance[unsigned(cell - north)]
+    to_south += extra * distance[unsigned(cell - south)]
+    to_west += extra * distance[unsigned(cell - west)]
+    to_east += extra * distance[unsigned(cell - east)]
+    to_here += extra * distance[unsigned(cell - here)]
+    enough = max(max(to_north, to_south), max(to_west, to_east), to_here) - _TIE
+    # The first move that is good enough, found without a branch to mispredict.
+    past_north = to_north < enough
+    past_south = past_north & (to_south < enough)
+    past_west = past_south & (to_west < enough)
+    past_east = past_west & (to_east < enough)
+    move = _FLIGHT_ORDER[unsigned(0 + past_north + past_south + past_west + past_east)]
+    return _walled_move(params, x, y, move)
 
 
 @kernel
@@ -119,13 +137,15 @@ def likelihood(
 @kernel
 def rollout(params: Pursuit, state: Ints, rng: Rng, actions: Ints) -> None:
     for agent in range(len(actions)):
-        best, nearest = NORTH, np.inf
-        for action in range(4):
-            x, y = _walled_move(params, state[2 * agent], state[2 * agent + 1], action)
-            distance = params.distance[abs(x - state[-2]), abs(y - state[-1])]
-            if distance < nearest - _TIE:
-                best, nearest = action, distance
-        actions[agent] = best
+        x, y = state[2 * agent], state[2 * agent + 1]
+        dx, dy = state[-2] - x, state[-1] - y
+        # Closing the longer gap gains most. On a tie, the action with the lower number is taken.
+        across, along = EAST + 2 * (dx < 0), NORTH + 2 * (dy < 0)
+        actions[agent] = min(across - 4 * abs(dx), along - 4 * abs(dy)) & 3
+        if dx | dy == 0:  # It starts on the target's cell, and only a wall can keep it there.
+            for action in (WEST, SOUTH, EAST, NORTH):
+                if _walled_move(params, x, y, action) == (x, y):
+                    actions[agent] = action
 
 
 def capture_target_model(
@@ -144,7 +164,7 @@ def capture_target_model(
     noise = check_float("sensor_noise", sensor_noise, 0, 1)
     params = Pursuit(
         size=size,
-        distance=np.hypot(*np.indices((size, size))),
+        distance=np.hypot(*np.ogrid[1 - size : size, 1 - size : size]).ravel(),
         pursuer_weight=check_float("pursuer_weight", pursuer_weight, 0),
         seen_in_line=(1 - flicker) * (1 - noise) + flicker * noise,
         seen_otherwise=noise,

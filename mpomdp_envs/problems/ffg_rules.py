@@ -1,6 +1,10 @@
 """The rules of FireFightingGraph: agent i fights at house i (left) or i + 1 (right)."""
 
+import inspect
+import itertools
+
 from mpomdp_envs.compiled import Floats, IntMatrix, Ints, Outcome, Rng, Struct, kernel
+from mpomdp_envs.indexing import unsigned
 
 LEFT, RIGHT, NO_SIDE = range(3)
 FLAMES, SIDE = range(2)
@@ -9,6 +13,7 @@ FLAMES, SIDE = range(2)
 class FireFighting(Struct):
     n_levels: int
     change_chance: Floats  # by `situation`
+    levels_after: Ints  # from `level_table`
     flame_chance: Floats  # by level
 
 
@@ -26,8 +31,17 @@ def change_chances(spread: float, growth: float, extinguish: float) -> list[floa
 
 @kernel
 def changed_level(n_levels: int, level: int, fighters: int) -> int:
-    # Arithmetic, because a branch on random actions is mispredicted half the time.
     return min(max(level + 1 - 2 * fighters, 0), n_levels - 1) * (fighters < 2)
+
+
+def level_table(n_levels: int) -> list[int]:
+    """The new level by [level, fighters, whether it changes], flattened.
+
+    A step looks it up, because a branch on a random draw is mispredicted half the time.
+    """
+    change = inspect.unwrap(changed_level)
+    cases = itertools.product(range(n_levels), range(3), (False, True))
+    return [change(n_levels, old, fighters) if changes else old for old, fighters, changes in cases]
 
 
 @kernel
@@ -46,26 +60,26 @@ def first_observations(params: FireFighting, state: Ints, observations: IntMatri
 def step(
     params: FireFighting, state: Ints, actions: Ints, rng: Rng, next_state: Ints, outcome: Outcome
 ) -> tuple[float, bool]:
-    n_agents, change_chance = len(actions), params.change_chance
-    total, left_level, from_left = 0, 0, 0
+    n_agents, change_chance, levels_after = len(actions), params.change_chance, params.levels_after
+    total, left_level, level, from_left = 0, 0, state[0], 0
     for house in range(n_agents + 1):
-        level = state[house]
         right_level, side = 0, RIGHT
         if house < n_agents:
             right_level, side = state[house + 1], actions[house]
-        fighters = from_left + (side == LEFT)
-        chance = change_chance[situation(fighters, left_level + right_level > 0, level > 0)]
-        change = changed_level(params.n_levels, level, fighters) - level
-        new_level = level + change * (rng.random() < chance)
+        fighters = from_left + 1 - side
+        case = situation(fighters, left_level + right_level > 0, level > 0)
+        changes = rng.random() < change_chance[unsigned(case)]
+        new_level = levels_after[unsigned(6 * level + 2 * fighters + changes)]
         next_state[house] = new_level
         total += new_level
-        left_level, from_left = level, side
+        left_level, level, from_left = level, right_level, side
 
     if outcome.wants_observations:
         observations, flame_chance = outcome.observations, params.flame_chance
         for agent in range(n_agents):
             side = actions[agent]
-            observations[agent, FLAMES] = rng.random() < flame_chance[next_state[agent + side]]
+            level = next_state[unsigned(agent + side)]
+            observations[agent, FLAMES] = rng.random() < flame_chance[unsigned(level)]
             observations[agent, SIDE] = side
     if outcome.wants_terms:
         terms = outcome.terms

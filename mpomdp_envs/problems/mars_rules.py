@@ -11,6 +11,7 @@ from mpomdp_envs.compiled import (
     Struct,
     kernel,
 )
+from mpomdp_envs.indexing import unsigned
 from mpomdp_envs.problems.grid import (
     EAST,
     NORTH,
@@ -51,7 +52,7 @@ def is_futile(params: Mars, x: int, y: int, action: int) -> bool:
         ((action == NORTH) & (y == params.size - 1))
         | ((action == SOUTH) & (y == 0))
         | ((action == WEST) & (x == 0))
-        | ((action == SAMPLE) & (params.rock_at[x, y] == NO_ROCK))
+        | ((action == SAMPLE) & (params.rock_at[unsigned(x), unsigned(y)] == NO_ROCK))
     )
 
 
@@ -92,19 +93,17 @@ def step(
     total, all_left = 0.0, True
     for rover in range(n_rovers):
         x, y, action = state[2 * rover], state[2 * rover + 1], actions[rover]
-        reward = 0.0
-        if x < size:
-            if is_futile(params, x, y, action):
-                reward = -params.penalty
-            elif action == SAMPLE:
-                entry = 2 * n_rovers + params.rock_at[x, y]
-                reward = params.rock_reward if next_state[entry] else -params.rock_reward
-                next_state[entry] = 0
-            else:
-                x, y = moved(x, y, action)
-                next_state[2 * rover], next_state[2 * rover + 1] = x, y
-                if x == size:
-                    reward = params.exit_reward
+        # Arithmetic, because a branch on a random action is often mispredicted.
+        present, futile = x < size, is_futile(params, x, y, action)
+        acts = present & (not futile)
+        to_x, to_y = moved(x, y, action)
+        x, y = x + acts * (to_x - x), y + acts * (to_y - y)
+        next_state[2 * rover], next_state[2 * rover + 1] = x, y
+        reward = params.exit_reward * (acts & (x == size)) - params.penalty * (present & futile)
+        if acts & (action == SAMPLE):
+            entry = 2 * n_rovers + params.rock_at[x, y]
+            reward = params.rock_reward if next_state[entry] else -params.rock_reward
+            next_state[entry] = 0
         outcome.terms[rover] = reward
         total += reward
         all_left &= x == size
@@ -152,7 +151,7 @@ def rollout(params: Mars, state: Ints, rng: Rng, actions: Ints) -> None:
     n_rovers, n_actions = len(actions), FIRST_SENSE + len(params.rocks)
     for rover in range(n_rovers):
         x, y = state[2 * rover], state[2 * rover + 1]
-        rock = params.rock_at[x, y]
+        rock = params.rock_at[unsigned(x), unsigned(y)]
         if x == params.size:
             action = EAST
         elif rock != NO_ROCK and state[2 * n_rovers + rock]:

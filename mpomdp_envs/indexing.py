@@ -1,0 +1,17 @@
+"""Indexing without Numba's test for a negative index, for the few loops where it shows."""
+
+import numpy as np
+
+from mpomdp_envs.compiled.functions import compiled
+
+
+@compiled
+def unsigned(index: int) -> int:
+    """`index` must not be negative."""
+    return np.uint64(index)  # type: ignore[return-value]
+
+
+@compiled
+def signed(index: int) -> int:
+    """For arithmetic: in Numba, as in NumPy, unsigned plus signed can give a float."""
+    return np.int64(index)  # type: ignore[return-value]
