@@ -25,8 +25,9 @@ _MAX_TREE_ACTIONS = 64  # With more joint actions a tree stays too shallow to be
 _WORK = 40_000_000
 _STEP_OVERHEAD = 60
 _PYTHON_STEP = 6000
+_TREE_STEP = 60
 _MIN_SIMULATIONS = 1000
-_GUIDED_DEPTH = 60
+_DEPTH, _GUIDED_DEPTH = 20, 60  # At least; a guide stays informative for longer.
 _FILTER_SHARE = 0.02
 _PARTICLE_RANGE = (1000, 5000)
 
@@ -44,15 +45,16 @@ def build_auto(model: Model, max_cycles: int, seed: int | None, given: dict[str,
     )
 
     step_cost = _STEP_OVERHEAD + len(model.state_sizes) + model.observation_limits.size
-    step_cost += _PYTHON_STEP * runtime.holds_states
+    step_cost += _PYTHON_STEP * runtime.holds_states + _TREE_STEP * uses_tree
     chosen: dict[str, Any] = {"local_credit": scopes is not None}
     if "particles" not in given:
         fewest, most = _PARTICLE_RANGE
         chosen["particles"] = min(max(int(_FILTER_SHARE * _WORK / step_cost), fewest), most)
     if model.guide and settings.use_guide:
         step_cost += model.guide.memory_size
-        if "depth" not in given:  # A guide is good to the end, unlike a rollout policy.
-            chosen["depth"] = min(max_cycles, max(settings.depth, _GUIDED_DEPTH))
+    if "depth" not in given:
+        least = _GUIDED_DEPTH if settings.use_guide else _DEPTH
+        chosen["depth"] = min(max_cycles, max(settings.depth, least))
     if "simulations" not in given and "time_limit" not in given:
         affordable = _WORK // (step_cost * chosen.get("depth", settings.depth))
         chosen["simulations"] = max(affordable, _MIN_SIMULATIONS)

@@ -33,6 +33,20 @@ def _root_log(visits: int) -> float:
 
 
 @compiled
+def _scaled_exploration(statistics: Statistics, level: int) -> float:
+    """From the range of the returns seen at this level, and 0, the value of an untried action.
+
+    The root explores more: its bonus grows as N ** (1/4). What it tries costs nothing, and its
+    favourite would otherwise keep a lead that it owes to having the only well-searched subtree.
+    """
+    spread = statistics.highest[level] - statistics.lowest[level] or 1.0
+    if level > 0:
+        return float(spread / 2)
+    visits = statistics.store.entries[block_at(statistics, 0, 0)].count + 1
+    return float(spread * math.sqrt(math.sqrt(visits)) / _root_log(visits))
+
+
+@compiled
 def _select_dense(
     statistics: Statistics, simulation: Simulation, level: int, exploration: float
 ) -> None:
@@ -104,8 +118,8 @@ def select_actions(
     """Choose at `statistics.nodes[level]`, among what `observations` allow."""
     rules, allowed, actions = simulation.rules, simulation.allowed, simulation.actions
     exploration = statistics.exploration
-    if exploration < 0:  # The range includes 0, the value of an untried action.
-        exploration = statistics.highest[level] - statistics.lowest[level] or 1.0
+    if exploration < 0:
+        exploration = _scaled_exploration(statistics, level)
     masked = rules.mask != 0
     mask_is_due = masked
     if statistics.n_dense:
