@@ -136,6 +136,7 @@ def test_a_rover_that_has_left_stays_among_the_agents():
     assert not any(result[2].values())
 
 
+@pytest.mark.extras
 def test_a_rover_that_has_left_does_not_break_supersuit():
     supersuit = pytest.importorskip("supersuit")
     env = mpomdp_envs.make("MARS", n_agents=2, size=2, n_rocks=0, max_cycles=4)

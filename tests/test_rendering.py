@@ -169,6 +169,7 @@ def test_pettingzoo_render_test(problem):
     render_test(lambda render_mode: unhurried(make(render_mode=render_mode)))
 
 
+@pytest.mark.extras
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_gymnasium_records_a_video(problem, tmp_path):
     moviepy = pytest.importorskip("moviepy")

@@ -133,6 +133,7 @@ def test_a_raising_episode_and_a_dying_worker_are_reported_and_the_rest_go_on(tm
     assert mpomdp_agents.run_study(study, out=out, jobs=1, progress=False).played == 2
 
 
+@pytest.mark.extras
 def test_a_dask_cluster_gives_the_same_returns_though_a_worker_is_killed(tmp_path):
     distributed = pytest.importorskip("distributed")
     study = write_study(tmp_path, '{name = "outside_policies:sampling", pause = 0.05}')
