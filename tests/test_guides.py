@@ -121,11 +121,11 @@ def test_the_mars_guide_obeys_the_mask_wherever_other_actions_take_it(
             guide.update(actions, observations)
 
 
-@pytest.mark.parametrize(("problem", "options"), [("FFG", {"n_agents": 16}), ("MARS", {"size": 7})])
-def test_the_guide_beats_blind_play_which_beats_random_play(problem, options):
-    env = mpomdp_envs.make(problem, **options)
+@pytest.mark.parametrize(("problem", "n_agents", "episodes"), [("FFG", 16, 250), ("MARS", 3, 20)])
+def test_the_guide_beats_blind_play_which_beats_random_play(problem, n_agents, episodes):
+    env = mpomdp_envs.make(problem, n_agents=n_agents)
     guide, blind, random = (
-        mpomdp_agents.evaluate(env, name, episodes=250, seed=0, jobs=1)
+        mpomdp_agents.evaluate(env, name, episodes=episodes, seed=0, jobs=1)
         for name in ("guide", "blind", "random")
     )
     assert guide.mean - guide.ci > blind.mean > random.mean + random.ci

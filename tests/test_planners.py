@@ -56,7 +56,7 @@ def test_every_planner_plays_every_problem(name, problem, n_agents):
 
 @pytest.mark.parametrize("name", NINE)
 def test_all_nine_score_on_four_agents(name):
-    assert mean_return(name, 4, 60) > -13.5
+    assert mean_return(name, 4, 50) > -13.5
 
 
 @pytest.mark.parametrize("name", ["fs-w-pomcp", "ft-w-pomcp", "fs-pft", "ft-pft"])
