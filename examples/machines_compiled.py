@@ -45,8 +45,10 @@ def step(params, state, actions, rng, next_state, outcome):
         up = int(survives or actions[machine] == REBOOT)
         next_state[machine] = up
         outcome.observations[machine, 0] = rng.random() < params.alarm_chance[up]
-        outcome.terms[machine] = -1 if actions[machine] == REBOOT else up
-        reward += outcome.terms[machine]
+        earned = -1 if actions[machine] == REBOOT else up
+        if outcome.wants_terms:
+            outcome.terms[machine] = earned
+        reward += earned
     return reward, False
 
 

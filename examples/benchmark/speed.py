@@ -3,7 +3,6 @@
 import functools
 import itertools
 import time
-import tracemalloc
 from typing import Any
 
 import gymnasium
@@ -90,15 +89,13 @@ def max_plus_against_elimination(repeats: int) -> Rows:
         )
 
 
-def _search_bytes(planner: str, env: Any) -> int:
-    """All that a policy allocates for its first decision, beyond the same with one simulation."""
-    peaks = []
-    for simulations in (1, 1000):
-        tracemalloc.start()
-        first_decision(planner, env, particles=1280, simulations=simulations)()
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    return peaks[1] - peaks[0]
+def _search_bytes(planner: str, env: Any) -> float:
+    """What the tree's rows and cells in use take after a first decision, per simulation."""
+    policy = mpomdp_agents.make(planner, env, seed=0, particles=1280)
+    policy(env.reset(seed=0)[0])
+    stores = policy._trees[0]._stores
+    used = sum(store.size_at(store.capacity) * store.used / store.capacity for store in stores)
+    return used / policy.last_search.simulations
 
 
 def growth_with_agents(repeats: int) -> Rows:
@@ -110,7 +107,7 @@ def growth_with_agents(repeats: int) -> Rows:
             f"`{planner}` per simulation, FFG 640 against 64",
             f"{large / small:.1f} times the time, {many / few:.1f} times the memory",
             f"{large * 1e6:.0f} against {small * 1e6:.1f} µs; "
-            f"{many / 1e6:.1f} against {few / 1e6:.1f} kB",
+            f"{many / 1e3:.2f} against {few / 1e3:.2f} kB",
         )
 
 
@@ -139,11 +136,11 @@ def two_cores(repeats: int) -> Rows:
             f"{two * simulations * 1e3:.0f} against {one * simulations * 1e3:.0f} ms",
         )
     evaluation = functools.partial(
-        seconds_of, mpomdp_agents.evaluate, env, "fs-w-pomcp", episodes=60, progress=False
+        seconds_of, mpomdp_agents.evaluate, env, "fs-w-pomcp", episodes=100, progress=False
     )
     one, two = medians(min(repeats, 3), *(functools.partial(evaluation, jobs=n) for n in (1, 2)))
     yield (
-        "`evaluate` with `jobs=2`, FFG 64, 60 episodes",
+        "`evaluate` with `jobs=2`, FFG 64, 100 episodes",
         f"{one / two:.2f} times faster",
         f"{two:.1f} against {one:.1f} s",
     )

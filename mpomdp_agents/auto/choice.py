@@ -1,6 +1,7 @@
 """Which method, filter and budget `auto` uses for a model."""
 
 import dataclasses
+import math
 from typing import Any
 
 from mpomdp_agents.auto.by_terms import ByTermsPolicy
@@ -15,56 +16,69 @@ from mpomdp_agents.beliefs.filters import (
 from mpomdp_agents.coordination.scopes import table_size
 from mpomdp_agents.policy import Policy
 from mpomdp_agents.search.history_tree import HistoryTree
-from mpomdp_agents.settings import declares, resolve
+from mpomdp_agents.settings import Settings, declares, resolve
 from mpomdp_agents.tree_policy import JOINT, Recipe, TreePolicy
+from mpomdp_agents.work import step_work
 from mpomdp_envs.model import Model
 
 _MAX_TREE_ACTIONS = 64  # With more joint actions a tree stays too shallow to beat rollouts.
-# The default budget is a count, so that a seed fixes the result. It is derived from an amount of
-# work, in which a step costs one unit for each number that it touches.
+_MAX_REJECTED_OBSERVATIONS = 4096  # With more joint observations one rejection filter runs empty.
+_DEPTH, _GUIDED_DEPTH = 20, 60  # At least. A guide stays informative for longer.
+# The default budget is a count, so that a seed fixes the result. It comes from an amount of work.
 _WORK = 40_000_000
-_STEP_OVERHEAD = 60
-_PYTHON_STEP = 6000
-_TREE_STEP = 60
+_TREE_WORK = 60  # for each step
 _MIN_SIMULATIONS = 1000
-_DEPTH, _GUIDED_DEPTH = 20, 60  # At least; a guide stays informative for longer.
 _FILTER_SHARE = 0.02
-_PARTICLE_RANGE = (1000, 5000)
+_MIN_PARTICLES, _MAX_PARTICLES = 1000, 5000
 
 
 def build_auto(model: Model, max_cycles: int, seed: int | None, given: dict[str, Any]) -> Policy:
-    options = {name: declares(model, name) for name in ("local_credit", "use_guide")}
-    options["block_filter"] = declares(model, "block_filter") and model.likelihood is not None
     given = {name: value for name, value in given.items() if value is not None}
-    settings = resolve(model, max_cycles, {**options, "on_deprivation": "rebuild", **given})
+    options: dict[str, Any] = {
+        "local_credit": declares(model, "local_credit"),
+        "use_guide": declares(model, "use_guide"),
+        "block_filter": declares(model, "block_filter") and model.likelihood is not None,
+        "on_deprivation": "rebuild",
+    }
+    settings = resolve(model, max_cycles, options | given)
     runtime, everyone = model.bind(), tuple(range(model.n_agents))
     scopes = term_scopes(model) if settings.local_credit else None
-    uses_tree = (
-        not (scopes or settings.use_guide or model.rollout)
-        and table_size(everyone, model.n_actions) <= _MAX_TREE_ACTIONS
-    )
-
-    step_cost = _STEP_OVERHEAD + len(model.state_sizes) + model.observation_limits.size
-    step_cost += _PYTHON_STEP * runtime.holds_states + _TREE_STEP * uses_tree
-    chosen: dict[str, Any] = {"local_credit": scopes is not None}
-    if "particles" not in given:
-        fewest, most = _PARTICLE_RANGE
-        chosen["particles"] = min(max(int(_FILTER_SHARE * _WORK / step_cost), fewest), most)
-    if model.guide and settings.use_guide:
-        step_cost += model.guide.memory_size
-    if "depth" not in given:
-        least = _GUIDED_DEPTH if settings.use_guide else _DEPTH
-        chosen["depth"] = min(max_cycles, max(settings.depth, least))
-    if "simulations" not in given and "time_limit" not in given:
-        affordable = _WORK // (step_cost * chosen.get("depth", settings.depth))
-        chosen["simulations"] = max(affordable, _MIN_SIMULATIONS)
-    settings = dataclasses.replace(settings, **chosen)
+    has_base_policy = settings.use_guide or model.rollout is not None
+    is_small = table_size(everyone, model.n_actions) <= _MAX_TREE_ACTIONS
+    uses_tree = is_small and not has_base_policy and scopes is None
+    work = step_work(runtime) + _TREE_WORK * uses_tree
+    settings = _with_budget(settings, model, max_cycles, work, given)
+    settings = dataclasses.replace(settings, local_credit=scopes is not None)
 
     kind: type[ParticleFilter] = RejectionFilter if model.likelihood is None else WeightedFilter
     if uses_tree:
         return TreePolicy(Recipe(HistoryTree, JOINT, kind), model, max_cycles, seed, settings)
-    kind = BlockFilter if settings.block_filter else kind
-    particles = kind(runtime, (everyone,), settings.particles, settings.resample_threshold)
+    n_observations = math.prod(int(size) for sizes in model.observation_sizes for size in sizes)
+    is_ensemble = kind is RejectionFilter and n_observations > _MAX_REJECTED_OBSERVATIONS
+    particles = (BlockFilter if settings.block_filter else kind)(
+        runtime,
+        settings.graph if is_ensemble else (everyone,),
+        settings.particles,
+        settings.resample_threshold,
+    )
     if scopes is None:
         return InTurnPolicy(particles, max_cycles, seed, settings)
     return ByTermsPolicy(scopes, particles, max_cycles, seed, settings)
+
+
+def _with_budget(
+    settings: Settings, model: Model, max_cycles: int, work: int, given: dict[str, Any]
+) -> Settings:
+    """Choose the sizes that were not given, from the `work` of one step."""
+    chosen: dict[str, Any] = {}
+    if "particles" not in given:
+        affordable = int(_FILTER_SHARE * _WORK / work)
+        chosen["particles"] = min(max(affordable, _MIN_PARTICLES), _MAX_PARTICLES)
+    if "depth" not in given:
+        least = _GUIDED_DEPTH if settings.use_guide else _DEPTH
+        chosen["depth"] = min(max_cycles, max(settings.depth, least))
+    if "simulations" not in given and "time_limit" not in given:
+        work += model.guide.memory_size if model.guide and settings.use_guide else 0
+        affordable = _WORK // (work * chosen.get("depth", settings.depth))
+        chosen["simulations"] = max(affordable, _MIN_SIMULATIONS)
+    return dataclasses.replace(settings, **chosen)

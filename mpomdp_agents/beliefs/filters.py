@@ -68,6 +68,10 @@ class ParticleFilter(abc.ABC):
         """Including those whose weight is too small to show in `weights`."""
         return self.states[self._particles.logs > -np.inf]
 
+    @property
+    def steps(self) -> int:
+        return self._particles.steps
+
     def scaled(self, factor: int) -> "ParticleFilter":
         """An empty filter of the same kind, with more particles."""
         count = factor * len(self.states)

@@ -8,12 +8,14 @@ import numpy as np
 
 from mpomdp_agents.beliefs.filters import FirstSteps, ParticleFilter
 from mpomdp_agents.results import Belief, DeprivationWarning
+from mpomdp_agents.work import step_work
 from mpomdp_envs.compiled import Floats, IntMatrix, Ints
 from mpomdp_envs.compiled.rng import draw_seed
 
 DEPRIVATION_RULES = ("random", "rebuild")
 _REBUILD_FACTORS = (4, 16, 64)
 _REBUILD_ENTRIES = 2**24  # The largest filter that a rebuild tries, in state entries.
+_REBUILD_WORK = 50_000_000  # After an attempt that took this much, a larger one is not made.
 
 
 class BeliefTracker:
@@ -25,7 +27,7 @@ class BeliefTracker:
 
     def reset(self) -> None:
         self.deprivations = 0
-        self.filter.empty = True
+        self.filter.empty, self._lost = True, False
         self._first_observations: IntMatrix | None = None
         self._given: tuple[IntMatrix, Floats] | None = None
         self._history: list[tuple[Ints, IntMatrix]] = []
@@ -46,8 +48,9 @@ class BeliefTracker:
         """If it is interrupted, it can be called again with the same step."""
         self.filter.update(actions, observations, draw_seed(random), first_steps)
         deprived = self.filter.empty
-        if deprived and self._rebuilds:
+        if deprived and self._rebuilds and not self._lost:
             self._rebuild([*self._history, (actions, observations)], random)
+            self._lost = self.filter.empty  # Every later replay would fail at this same step.
         if self._rebuilds:
             self._history.append((actions, observations))
         self.deprivations += deprived
@@ -72,7 +75,7 @@ class BeliefTracker:
 
     def replace(self, belief: Any, random: np.random.Generator) -> None:
         self._given = self._validated(belief)
-        self._history = []
+        self._history, self._lost = [], False
         self.filter.assign(*self._given, random)
 
     def rows_in_use(self) -> list[IntMatrix]:
@@ -108,4 +111,6 @@ class BeliefTracker:
                 larger.update(actions, observations, draw_seed(random))
             if not larger.empty:
                 self.filter.assign(larger.states, larger.weights, random)
+                return
+            if larger.steps * step_work(self.filter.runtime) > _REBUILD_WORK:
                 return

@@ -28,6 +28,7 @@ class Filter(Struct):
     sources: Ints
     spare: Ints
     threshold: float
+    steps: int  # of the model, so far
     observation_lengths: Ints
     allowed: BoolMatrix
     allowed_in_particle: BoolMatrix
@@ -59,6 +60,7 @@ def _advance(particles: Filter, source: int, actions: Ints, target: int) -> bool
     """Whether the successor is possible, given that the episode goes on."""
     state, successor = particles.states[source], particles.successors[target]
     _, ended = step(particles.rules, state, actions, particles.rng, successor, particles.outcome)
+    particles.steps += 1
     return not ended and _admits_allowed_actions(particles)
 
 

@@ -11,17 +11,18 @@ from mpomdp_envs.compiled.functions import compiled
 
 
 def keep_subtrees(histories: Histories, actions: Ints, observations: IntMatrix) -> bool:
-    """Copy the survivors to new arrays. False if there are none: the tree is then to be cleared."""
+    """Keep only the survivors. False if there are none: the tree is then to be cleared."""
     if histories.log.used == 0 or not _move_roots(histories, actions, observations):
         return False
     store, table = histories.statistics.store, histories.table
     kept = Entries(
-        entries=np.zeros(store.entries.shape, store.entries.dtype),
-        codes=np.zeros(store.codes.shape, np.int64),
+        entries=np.empty(store.used, store.entries.dtype),
+        codes=np.empty((store.used, store.codes.shape[1]), np.int64),
     )
     kept_table = Table(cells=np.zeros(table.cells.shape, table.cells.dtype))
     _copy_survivors(histories, kept, kept_table, np.full(store.used, ABSENT, np.int32))
-    store.entries, store.codes, store.used = kept.entries, kept.codes, kept.used
+    store.used = 0
+    _copy_entries(kept, 0, kept.used, store)
     table.cells, table.used = kept_table.cells, kept_table.used
     return True
 
@@ -29,6 +30,7 @@ def keep_subtrees(histories: Histories, actions: Ints, observations: IntMatrix) 
 def load_rerooting(histories: Histories) -> None:
     """On an empty tree: so that the first real use, inside a timed search, need not compile."""
     _copy_survivors(histories, Entries(), Table(), np.zeros(1, np.int32))
+    _copy_entries(histories.statistics.store, 0, 0, histories.statistics.store)
 
 
 @compiled

@@ -1,5 +1,6 @@
 """Arrays that grow between batches of simulations, since compiled code allocates nothing."""
 
+import math
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -26,7 +27,7 @@ class Store(Struct):
     def size_at(self, capacity: int) -> int:
         """In bytes."""
         arrays = [getattr(self, name) for name in self._columns]
-        return capacity * sum(a.itemsize * int(np.prod(a.shape[1:])) for a in arrays)
+        return capacity * sum(a.itemsize * math.prod(a.shape[1:]) for a in arrays)
 
     def resize(self, capacity: int) -> None:
         resized = {}

@@ -17,7 +17,7 @@ from mpomdp_envs.compiled import IntMatrix, Ints
 from mpomdp_envs.runtime import Runtime
 
 _SECONDS_PER_BYTE = 2e-9  # A cautious cost of growing.
-_FIRST_BYTES = 4 * MEGABYTE  # What a store may take before it has proved to need more.
+_FIRST_BYTES = 5 * MEGABYTE  # What a store may take at first, for every 64 factors.
 
 
 class Tree(abc.ABC):
@@ -55,24 +55,26 @@ class Tree(abc.ABC):
                 f"{np.ceil(needed / self._limit * settings.memory_limit):,.0f} MB, "
                 f"not {settings.memory_limit:g}"
             )
-        self.reset()
+        share = min(_FIRST_BYTES * max(1, len(scopes) / 64), (self._limit - needed) / 4)
+        self._first_capacities = [self._fit(store, share) for store in self._stores]
+
+    def _fit(self, store: Store, share: float) -> int:
+        """Size the store for the whole budget, as far as `share` bytes above its least allow."""
+        least = 2 * store.reserve
+        extra = store.reserve * self.settings.simulations // self.settings.threads
+        while store.size_at(least + extra) > store.size_at(least) + share:
+            extra //= 2
+        store.resize(least + extra)
+        return store.capacity
 
     def reset(self) -> None:
         """Back to the first sizes, so that no episode depends on the ones before it."""
-        spare = self._limit - sum(store.size_at(2 * store.reserve) for store in self._stores)
-        share = min(_FIRST_BYTES, spare / 16)
-        for store in self._stores:
-            useful = store.reserve * self.settings.simulations // self.settings.threads
-            extra = min(useful, int(share / max(1.0, store.size_at(1024) / 1024)))
-            capacity = 2 * store.reserve + extra
-            if store.size_at(capacity) > store.size_at(2 * store.reserve) + 4 * share:
-                capacity = 2 * store.reserve
-            store.clear()
-            if store.size_at(capacity) != store.size_at(max(store.capacity, 1)):
+        self.clear()
+        for store, capacity in zip(self._stores, self._first_capacities, strict=True):
+            if store.capacity != capacity:
                 store.resize(capacity)
         self.statistics.lowest.fill(0.0)
         self.statistics.highest.fill(0.0)
-        self.clear()
 
     def clear(self) -> None:
         """Leave only a new root, which the next run makes."""

@@ -104,7 +104,8 @@ def step(
             entry = 2 * n_rovers + params.rock_at[x, y]
             reward = params.rock_reward if next_state[entry] else -params.rock_reward
             next_state[entry] = 0
-        outcome.terms[rover] = reward
+        if outcome.wants_terms:
+            outcome.terms[rover] = reward
         total += reward
         all_left &= x == size
 
