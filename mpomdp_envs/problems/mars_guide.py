@@ -58,8 +58,18 @@ def update(params: Mars, memory: Floats, actions: Ints, observations: IntMatrix)
 
 
 @kernel
+def _detour_if_first(params: Mars, memory: Floats, own: int, rock: int) -> int:
+    """The detour to take the rock before the rover's target, or -1 if that is no shorter."""
+    target, y = int(memory[own + _TARGET]), int(memory[own + _Y])
+    if target == NO_ROCK:
+        return -1
+    detour = abs(params.rocks[rock, 1] - y) + 2 * (params.rocks[rock, 0] - params.rocks[target, 0])
+    return int(detour) if detour < abs(params.rocks[target, 1] - y) else -1
+
+
+@kernel
 def _offer(params: Mars, memory: Floats, n_rovers: int, rock: int, share: float) -> None:
-    """Add the rock to the end of the route that gains most by it, if any does.
+    """Add the rock to the route that gains most by it, if any does.
 
     `share` is how many good rocks each rover may expect further east.
     """
@@ -74,14 +84,15 @@ def _offer(params: Mars, memory: Floats, n_rovers: int, rock: int, share: float)
         own = len(params.rocks) + _PER_ROVER * rover
         x, y = int(memory[own + _ROUTE_X]), int(memory[own + _ROUTE_Y])
         east, west = max(rock_x - x, 0), max(x - rock_x, 0)
-        aside = abs(rock_y - y) + west
+        aside, if_first = abs(rock_y - y) + west, _detour_if_first(params, memory, own, rock)
+        aside = if_first if 0 <= if_first < aside else aside
         visit = params.rock_reward * powers[aside] - later * (1 - powers[aside + west + 1])
         gain = good * visit - doubt - step_aside * aside
         gain *= memory[own + _ROUTE_DISCOUNT] * powers[east]
         if gain > best_gain:
             best, best_gain, best_steps = own, gain, east + aside + 1
     if best >= 0:
-        if memory[best + _TARGET] == NO_ROCK:
+        if memory[best + _TARGET] == NO_ROCK or _detour_if_first(params, memory, best, rock) >= 0:
             memory[best + _TARGET] = rock
         memory[best + _ROUTE_X] = rock_x
         memory[best + _ROUTE_Y] += min(good + _PULL, 1) * (rock_y - memory[best + _ROUTE_Y])
