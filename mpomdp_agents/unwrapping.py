@@ -5,10 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import joblib
+import numpy as np
 from gymnasium.vector import AsyncVectorEnv
 from gymnasium.wrappers import TimeLimit
 
 from mpomdp_agents.wrapper_checks import check_transform, check_wrapper, refuse
+from mpomdp_envs.compiled import Struct
 from mpomdp_envs.model import Model
 from mpomdp_envs.registry import as_model
 from mpomdp_envs.views.simulator import Simulator
@@ -81,13 +83,23 @@ def _the_same(found: Sequence[tuple[Model, int]]) -> tuple[Model, int]:
     return found[0]
 
 
-def _fingerprint(model: Model) -> str:
-    sizes = [model.action_limits.tolist(), model.observation_limits.tolist()]
-    parts = [model.name, model.discount, sizes, model.params]
+def outline(model: Model) -> tuple[Any, ...]:
+    """What any copy of a problem shares."""
+    sizes = model.action_limits.tolist(), model.observation_limits.tolist()
+    return model.name, model.discount, sizes, _content(model.params)
+
+
+def _content(value: Any) -> Any:
+    if isinstance(value, Struct):
+        return [_content(getattr(value, name)) for name in value._kinds]
+    return np.asarray(value).tobytes()
+
+
+def _fingerprint(model: Model) -> tuple[Any, ...]:
     try:  # A Python model keeps its parameters in an object of the user's, which may not pickle.
-        return str(joblib.hash([*parts, getattr(model, "source", None)]))
+        return outline(model), joblib.hash(getattr(model, "source", None))
     except (pickle.PicklingError, TypeError, AttributeError):
-        return str(joblib.hash(parts))
+        return outline(model), None
 
 
 def _not_ours(env: Any) -> TypeError:

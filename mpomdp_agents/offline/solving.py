@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
 from tqdm.auto import tqdm
 
 from mpomdp_agents.offline.controller import Controller
@@ -16,9 +15,8 @@ from mpomdp_agents.offline.solver import (
     Solver,
 )
 from mpomdp_agents.policy import Policy
-from mpomdp_agents.unwrapping import model_of
+from mpomdp_agents.unwrapping import model_of, outline
 from mpomdp_envs.checks import check_bool
-from mpomdp_envs.compiled import Struct
 from mpomdp_envs.model import Model
 
 __all__ = ["Solution", "solve"]
@@ -43,7 +41,7 @@ class Solution:
         """The solved policy. It takes an environment so that `evaluate` can use it as a planner."""
         solved = self._model, self._max_cycles
         given = solved if env is None else model_of(env)
-        if given != solved and _outline(*given) != _outline(*solved):
+        if given != solved and (given[1], outline(given[0])) != (solved[1], outline(solved[0])):
             raise ValueError("this solution is for other rules, or another discount or max_cycles")
         return OfflinePolicy(self._model, self._max_cycles, None, {}, self._controller)
 
@@ -86,15 +84,3 @@ def improve_with_bar(solver: Solver, hidden: bool | None) -> None:
             if solver.seconds - bar.n > _SECONDS_PER_REFRESH or solver.trials == 1:
                 bar.n = min(solver.seconds, limit or solver.seconds)
                 bar.set_description_str(f"{solver.lower:.6f} <= optimum <= {solver.upper:.6f}")
-
-
-def _outline(model: Model, max_cycles: int) -> tuple[Any, ...]:
-    """What any copy of a problem shares."""
-    sizes = model.action_limits.tolist(), model.observation_limits.tolist()
-    return model.name, model.discount, max_cycles, sizes, _content(model.params)
-
-
-def _content(value: Any) -> Any:
-    if isinstance(value, Struct):
-        return [_content(getattr(value, name)) for name in value._kinds]
-    return np.asarray(value).tobytes()

@@ -16,7 +16,6 @@ from mpomdp_envs.problems.grid import (
     SOUTH,
     WEST,
     default_graph,
-    moved,
     place_agents,
     position_agrees,
     report,
@@ -38,7 +37,7 @@ class Pursuit(Struct):
 
 @kernel
 def _walled_move(params: Pursuit, x: int, y: int, action: int) -> tuple[int, int]:
-    x, y = moved(x, y, action)
+    x, y = x + (action == EAST) - (action == WEST), y + (action == NORTH) - (action == SOUTH)
     return min(max(x, 0), params.size - 1), min(max(y, 0), params.size - 1)
 
 

@@ -13,12 +13,6 @@ def default_graph(n_agents: int) -> str:
 
 
 @kernel
-def moved(x: int, y: int, action: int) -> tuple[int, int]:
-    """Ignores the edges of the map. Any other action stays put."""
-    return x + (action == EAST) - (action == WEST), y + (action == NORTH) - (action == SOUTH)
-
-
-@kernel
 def report(observations: IntMatrix, agent: int, signal: int, state: Ints) -> None:
     observations[agent, SIGNAL] = signal
     observations[agent, OWN_X] = state[2 * agent]

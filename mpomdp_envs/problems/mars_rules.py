@@ -1,5 +1,10 @@
 """The rules of multi-agent RockSample. The state is each rover's x and y, then each rock."""
 
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+
 from mpomdp_envs.compiled import (
     BoolMatrix,
     FloatMatrix,
@@ -11,6 +16,7 @@ from mpomdp_envs.compiled import (
     Struct,
     kernel,
 )
+from mpomdp_envs.compiled.structs import ArrayOf
 from mpomdp_envs.indexing import unsigned
 from mpomdp_envs.problems.grid import (
     EAST,
@@ -20,7 +26,6 @@ from mpomdp_envs.problems.grid import (
     SIGNAL,
     SOUTH,
     WEST,
-    moved,
     place_agents,
     position_agrees,
     report,
@@ -29,6 +34,11 @@ from mpomdp_envs.problems.grid import (
 SAMPLE, FIRST_SENSE = 4, 5
 NO_READING, READS_GOOD, READS_BAD = range(3)
 NO_ROCK = -1
+# What an action comes to: one of the four moves, a sample, or one of these.
+NOTHING, FUTILE, EXIT = range(FIRST_SENSE, FIRST_SENSE + 3)
+_EASTWARD = np.array([0, 1, 0, -1, 0, 0, 0, 1])
+_NORTHWARD = np.array([1, 0, -1, 0, 0, 0, 0, 0])
+_Effects = Annotated[NDArray[np.uint8], ArrayOf(np.uint8, 3)]
 
 
 class Mars(Struct):
@@ -39,21 +49,32 @@ class Mars(Struct):
     accuracy: FloatMatrix  # of the sensor, by [|dx|, |dy|]
     exit_reward: float
     rock_reward: float
-    penalty: float
+    effects: _Effects  # [x, y, action], with one entry for all sensing
+    rewards: Floats  # by effect
     masked: bool
     powers: Floats  # of the discount
     west_to_east: Ints  # the rocks
 
 
+def effect_table(rock_at: IntMatrix) -> _Effects:
+    """A step looks effects up, because a branch on a random action is often mispredicted."""
+    size = rock_at.shape[1]
+    effects = np.tile(np.arange(FIRST_SENSE + 1, dtype=np.uint8), (size + 1, size, 1))
+    effects[:, size - 1, NORTH] = effects[:, 0, SOUTH] = effects[0, :, WEST] = FUTILE
+    effects[rock_at == NO_ROCK, SAMPLE] = FUTILE
+    effects[size - 1, :, EAST] = EXIT
+    effects[size] = NOTHING
+    return effects
+
+
+def effect_rewards(penalty: float, exit_reward: float) -> list[float]:
+    """A sample's reward depends on the rock, and is not listed."""
+    return [0.0] * FUTILE + [0.0 - penalty, exit_reward]
+
+
 @kernel
-def is_futile(params: Mars, x: int, y: int, action: int) -> bool:
-    """Whether a rover on the map would hit an edge, or sample an empty cell."""
-    return (
-        ((action == NORTH) & (y == params.size - 1))
-        | ((action == SOUTH) & (y == 0))
-        | ((action == WEST) & (x == 0))
-        | ((action == SAMPLE) & (params.rock_at[unsigned(x), unsigned(y)] == NO_ROCK))
-    )
+def effect_of(params: Mars, x: int, y: int, action: int) -> int:
+    return params.effects[unsigned(x), unsigned(y), unsigned(min(action, FIRST_SENSE))]
 
 
 @kernel
@@ -93,14 +114,10 @@ def step(
     total, all_left = 0.0, True
     for rover in range(n_rovers):
         x, y, action = state[2 * rover], state[2 * rover + 1], actions[rover]
-        # Arithmetic, because a branch on a random action is often mispredicted.
-        present, futile = x < size, is_futile(params, x, y, action)
-        acts = present & (not futile)
-        to_x, to_y = moved(x, y, action)
-        x, y = x + acts * (to_x - x), y + acts * (to_y - y)
+        effect = effect_of(params, x, y, action)
+        x, y, reward = x + _EASTWARD[effect], y + _NORTHWARD[effect], params.rewards[effect]
         next_state[2 * rover], next_state[2 * rover + 1] = x, y
-        reward = params.exit_reward * (acts & (x == size)) - params.penalty * (present & futile)
-        if acts & (action == SAMPLE):
+        if effect == SAMPLE:
             entry = 2 * n_rovers + params.rock_at[x, y]
             reward = params.rock_reward if next_state[entry] else -params.rock_reward
             next_state[entry] = 0
@@ -144,7 +161,7 @@ def mask(params: Mars, observations: IntMatrix, allowed: BoolMatrix) -> None:
                 allowed[rover, action] = action == EAST
         else:
             for action in range(FIRST_SENSE):
-                allowed[rover, action] = not is_futile(params, x, y, action)
+                allowed[rover, action] = effect_of(params, x, y, action) != FUTILE
 
 
 @kernel
@@ -159,6 +176,6 @@ def rollout(params: Mars, state: Ints, rng: Rng, actions: Ints) -> None:
             action = SAMPLE
         else:
             action = rng.integers(n_actions)
-            while params.masked and is_futile(params, x, y, action):
+            while params.masked and effect_of(params, x, y, action) == FUTILE:
                 action = rng.integers(n_actions)
         actions[rover] = action
