@@ -44,7 +44,11 @@ class PlanningPolicy(Policy):
         self._settings, self._runtime = settings, particles.runtime
         self._tracker = BeliefTracker(particles, settings.on_deprivation)
         guide = model.guide if settings.use_guide else None
-        self._root = Root(belief=Sampler(), memory=np.zeros(guide.memory_size if guide else 0))
+        self._root = Root(
+            belief=Sampler(),
+            observations=np.zeros_like(model.observation_limits),
+            memory=np.zeros(guide.memory_size if guide else 0),
+        )
         self._simulations: list[Simulation] = []
 
     @property
@@ -78,14 +82,15 @@ class PlanningPolicy(Policy):
         self._tracker.warn_once()
         started, particles = time.perf_counter(), self._tracker.filter
         for simulation in self._simulations:
-            simulation.rules = self._runtime.rules  # A copy of this policy has stale addresses.
+            if simulation.rules is not self._runtime.rules:  # A copy's addresses are stale.
+                simulation.rules = self._runtime.rules
             simulation.rng.state = draw_seed(self._random)
             simulation.steps = simulation.deepest = 0
         if particles.empty:
             decision = Decision(self._without_belief(observations), math.nan, 0, no_root)
         else:
             load_sampler(self._root.belief, particles.states, particles.weights)
-            self._root.observations = observations
+            self._root.observations[:] = observations
             self._root.depth = min(self._settings.depth, self.max_cycles - self._steps)
             decision = self._search(deadline_after(started, self._settings.time_limit))
         self._release_states()

@@ -1,9 +1,8 @@
 """Observation dicts in, action dicts out."""
 
 import abc
-import contextlib
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -47,8 +46,10 @@ class Policy(abc.ABC):
                 f"the observations have shape {observations.shape}: give a dict by agent or one "
                 "joined vector, or use predict() for a vector environment"
             )
-        with _suspecting_wrappers():
+        try:
             rows = read_observations(self.model, observations)
+        except ValueError as error:
+            raise _suspecting_wrappers(error) from None
         actions = self._act(rows, None if executed is None else read_actions(self.model, executed))
         if isinstance(observations, Mapping):
             return dict(zip(self.model.agents, actions.tolist(), strict=True))
@@ -72,9 +73,11 @@ class Policy(abc.ABC):
         """
         if isinstance(observation, Mapping):
             raise ValueError("predict() takes the Gymnasium view's vectors; call policy(a_dict)")
-        with _suspecting_wrappers():
+        try:
             batched = np.ndim(observation) == 2
             rows = read_joined_observations(self.model, observation, batched)
+        except ValueError as error:
+            raise _suspecting_wrappers(error) from None
         starts = read_flags("episode_start", episode_start, len(rows))
         ends = read_flags("episode_end", episode_end, len(rows))
         if state is None:
@@ -120,12 +123,8 @@ class Policy(abc.ABC):
         """A new array of actions, with `max_cycles - _steps` steps left."""
 
 
-@contextlib.contextmanager
-def _suspecting_wrappers() -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(
-            f"{error}. A policy reads observations as the environment gives them: "
-            "has a wrapper changed them?"
-        ) from None
+def _suspecting_wrappers(error: ValueError) -> ValueError:
+    return ValueError(
+        f"{error}. A policy reads observations as the environment gives them: "
+        "has a wrapper changed them?"
+    )

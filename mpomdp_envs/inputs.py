@@ -128,7 +128,8 @@ def read_observation_rows(model: Model, rows: Sequence[Any]) -> IntMatrix:
     try:  # One check for the whole team is much faster than one for each agent.
         together = np.array(rows)
         same_form = together.shape == limits.shape and together.dtype.kind in "iu"
-        if same_form and ((together >= 0) & (together < limits)).all():
+        # As unsigned, a negative number is too large.
+        if same_form and not np.count_nonzero(together.astype(np.uint64) >= limits):
             return together.astype(np.int32)
     except (ValueError, TypeError):
         pass

@@ -248,7 +248,7 @@ def test_a_time_limit_alone_lifts_the_cap_on_simulations(name, threads):
         policy(env.reset(seed=0)[0])
         return policy.last_search.simulations
 
-    assert simulations(time_limit=600, simulations=300) == 300
+    assert simulations(time_limit=30, simulations=300) == 300
     assert 1 <= simulations(time_limit=1e-9) <= threads
     assert simulations(time_limit=0.2) > 2
 
@@ -300,7 +300,7 @@ def test_a_size_that_cannot_fit_is_refused(name, options, message):
 def test_ctrl_c_stops_a_compiled_search_and_the_policy_carries_on(name, threads, monkeypatch):
     env = small_env("FFG", 4)
     play(env, mpomdp_agents.make(name, env, simulations=50))  # So that nothing is being compiled.
-    policy = mpomdp_agents.make(name, env, time_limit=600, threads=threads, seed=0)
+    policy = mpomdp_agents.make(name, env, time_limit=30, threads=threads, seed=0)
     observations = env.reset(seed=0)[0]
     timer = threading.Timer(0.1, signal.raise_signal, [signal.SIGINT])
     with pytest.raises(KeyboardInterrupt):

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +10,13 @@ import numpy as np
 from mpomdp_agents.beliefs import updates
 from mpomdp_agents.coordination.graphs import Scope
 from mpomdp_agents.coordination.scopes import pack_scopes
+from mpomdp_agents.work import step_work
 from mpomdp_envs.compiled import Floats, IntMatrix, Ints, Rng
 from mpomdp_envs.compiled.structs import IntCube
 from mpomdp_envs.runtime import Runtime
 
-_ENTRIES_PER_CALL = 2**22  # State entries simulated between two chances for Ctrl-C.
+_ATTEMPTS_PER_PARTICLE = 100
+_WORK_PER_CALL = 10_000_000  # Compiled code ignores Ctrl-C, so each call has to be short.
 
 
 class FirstSteps(NamedTuple):
@@ -79,7 +81,9 @@ class ParticleFilter(abc.ABC):
 
     def start(self, observations: IntMatrix, seed: int) -> None:
         particles = self._ready(seed)
-        updates.sample_starts_given(particles.rules, observations, particles.rng, self.states)
+        for low, high in self._batches(len(self.states)):
+            rows = self.states[low:high]
+            updates.sample_starts_given(particles.rules, observations, particles.rng, rows)
         self._level()
 
     def assign(self, states: IntMatrix, weights: Floats, random: np.random.Generator) -> None:
@@ -117,6 +121,15 @@ class ParticleFilter(abc.ABC):
         self._particles.rng.state = seed
         return self._particles
 
+    def _batches(self, count: int, steps_each: int = 1) -> Iterator[tuple[int, int]]:
+        size = _WORK_PER_CALL // (step_work(self.runtime) * steps_each) + 1
+        return ((low, min(low + size, count)) for low in range(0, count, size))
+
+    def _advance(self, actions: Ints, observations: IntMatrix, weigh: bool) -> None:
+        for low, high in self._batches(len(self.states)):
+            updates.advance_rows(self._particles, actions, observations, low, high, weigh)
+        updates.resample_groups(self._particles)
+
     def _level(self) -> None:
         self._particles.logs.fill(-math.log(self.group_size))
         self._particles.evidence.fill(0.0)
@@ -140,7 +153,7 @@ class WeightedFilter(ParticleFilter):
         self._particles.outcome.wants_observations = checks_masks
 
     def _fill_successors(self, actions: Ints, observations: IntMatrix, first_steps: object) -> None:
-        updates.update_weighted(self._particles, actions, observations)
+        self._advance(actions, observations, weigh=True)
 
 
 class RejectionFilter(ParticleFilter):
@@ -150,14 +163,13 @@ class RejectionFilter(ParticleFilter):
         self, actions: Ints, observations: IntMatrix, first_steps: Callable[[], FirstSteps] | None
     ) -> None:
         particles, size = self._particles, self.group_size
-        attempts = updates.ATTEMPTS_PER_PARTICLE * size
-        batch = size if self.runtime.holds_states else _ENTRIES_PER_CALL // self.states.shape[1] + 1
+        attempts = _ATTEMPTS_PER_PARTICLE * size
         simulated = None
         for group, scope in enumerate(self.scopes):
             found, first = 0, group * size
-            for done in range(0, attempts, batch):
+            for low, high in self._batches(attempts):
                 found = updates.update_by_rejection(
-                    particles, group, actions, observations, found, min(batch, attempts - done)
+                    particles, group, actions, observations, found, high - low
                 )
                 if found == size:
                     break
@@ -200,6 +212,11 @@ class BlockFilter(ParticleFilter):
         particles.observed = np.asarray(blocks.observed)
         particles.watchers = np.zeros(self.runtime.model.n_agents, np.int32)
         particles.outcome.wants_observations = False
+        particles.threshold = 1 + 1e-9  # Replace every particle that terminates, and no other.
 
     def _fill_successors(self, actions: Ints, observations: IntMatrix, first_steps: object) -> None:
-        updates.update_blocks(self._particles, actions, observations)
+        self._advance(actions, observations, weigh=False)
+        # A block costs each particle a likelihood, which is far less than a whole step.
+        for low, high in self._batches(self._particles.blocks.count, len(self.states) // 8 + 1):
+            if self._particles.evidence[0] > -np.inf:
+                updates.resample_blocks(self._particles, actions, observations, low, high)

@@ -10,8 +10,6 @@ from mpomdp_envs.calls import Rules, copy, fill_mask, log_likelihood, sample_sta
 from mpomdp_envs.compiled import BoolMatrix, Floats, IntMatrix, Ints, Outcome, Rng, Struct
 from mpomdp_envs.compiled.functions import compiled
 
-ATTEMPTS_PER_PARTICLE = 100
-
 
 class Filter(Struct):
     """One equal group of particles for each scope, which heeds only that scope's observations."""
@@ -65,19 +63,31 @@ def _advance(particles: Filter, source: int, actions: Ints, target: int) -> bool
 
 
 @compiled
-def update_weighted(particles: Filter, actions: Ints, observations: IntMatrix) -> None:
-    """Fills `successors`."""
+def advance_rows(
+    particles: Filter, actions: Ints, observations: IntMatrix, first: int, last: int, weigh: bool
+) -> None:
+    """Fill these rows of `successors`. With `weigh`, weight each by its group's observations."""
+    rules, logs, size = (
+        particles.rules,
+        particles.logs,
+        len(particles.states) // particles.scopes.count,
+    )
+    fill_mask(rules, observations, particles.allowed)
+    for row in range(first, last):
+        if logs[row] == -np.inf or not _advance(particles, row, actions, row):
+            logs[row] = -np.inf
+        elif weigh:
+            agents, state = members_of(particles.scopes, row // size), particles.successors[row]
+            logs[row] += log_likelihood(rules, agents, observations, state, actions)
+
+
+@compiled
+def resample_groups(particles: Filter) -> None:
+    """Normalise each group, and resample it if its weights have grown uneven."""
     size, successors = len(particles.states) // particles.scopes.count, particles.successors
-    fill_mask(particles.rules, observations, particles.allowed)
     for group in range(particles.scopes.count):
-        first, agents = group * size, members_of(particles.scopes, group)
+        first = group * size
         logs, weights = particles.logs[first:][:size], particles.weights[first:][:size]
-        for index in range(size):
-            if logs[index] > -np.inf and _advance(particles, first + index, actions, first + index):
-                state = successors[first + index]
-                logs[index] += log_likelihood(particles.rules, agents, observations, state, actions)
-            else:
-                logs[index] = -np.inf
         total = normalize_logs(logs, weights)
         particles.evidence[group] += total
         if total == -np.inf:
@@ -123,24 +133,13 @@ def update_by_rejection(
 
 
 @compiled
-def update_blocks(particles: Filter, actions: Ints, observations: IntMatrix) -> None:
-    """Weight each block by the agents that looked at it, and resample it alone."""
+def resample_blocks(
+    particles: Filter, actions: Ints, observations: IntMatrix, first: int, last: int
+) -> None:
+    """Weight each of these blocks by the agents that looked at it, and resample it alone."""
     successors, logs, weights = particles.successors, particles.logs, particles.weights
-    size, survivors = len(successors), 0
-    for index in range(size):
-        if _advance(particles, index, actions, index):
-            survivors += 1
-        else:
-            logs[index] = -np.inf
-    if survivors == 0:
-        particles.evidence[0] = -np.inf
-        return
-    if survivors < size:
-        normalize_logs(logs, weights)
-        resample(weights, particles.rng, particles.sources, particles.spare)
-        for index in range(size):
-            copy(successors[index], successors[particles.sources[index]])
-    for block in range(particles.blocks.count):
+    size = len(successors)
+    for block in range(first, last):
         n_watchers = 0
         for agent in range(len(actions)):
             particles.watchers[n_watchers] = agent

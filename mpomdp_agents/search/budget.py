@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 _BATCH_SECONDS = 0.02
 _FIRST_BATCH = 4
-_GROWTH = 16  # A batch is at most this many times all before it, as the pace is only estimated.
+_GROWTH = 256  # A batch is at most this many times all before it, as the pace is only estimated.
 
 # Does up to so many units of work, knowing the deadline, and returns how many it did.
 Work = Callable[[int, float], int]

@@ -8,18 +8,12 @@ import numpy as np
 
 from mpomdp_agents.beliefs.filters import FirstSteps
 from mpomdp_agents.beliefs.sampling import draw_state
+from mpomdp_agents.search.backup import roll_out_and_back_up
 from mpomdp_agents.search.histories import Histories, NodeLog, add_node, has_space
 from mpomdp_agents.search.keys import hash_actions, hash_observations, scope_hash
 from mpomdp_agents.search.rerooting import keep_subtrees, load_rerooting
 from mpomdp_agents.search.selection import select_actions
-from mpomdp_agents.search.simulation import (
-    accumulate,
-    advance,
-    fresh_gain,
-    roll_out,
-    spare_state,
-)
-from mpomdp_agents.search.statistics import record_return
+from mpomdp_agents.search.simulation import advance, fresh_gain, spare_state
 from mpomdp_agents.search.storage import ABSENT, Store, combine, locate
 from mpomdp_agents.search.tree import Tree
 from mpomdp_envs.calls import copy, copy_rows
@@ -87,12 +81,7 @@ def _simulate(histories: Histories) -> None:
             _note_first_step(histories, state)
         if ended or level == root.depth or not _descend(histories, level):
             break
-    tail = fresh_gain(simulation, level)
-    if not ended:
-        roll_out(simulation, state, observations, root.depth - level, 1.0, tail)
-    simulation.deepest = max(simulation.deepest, level)
-    for back in range(level - 1, -1, -1):
-        record_return(statistics, back, accumulate(simulation, back, simulation.rules.discount))
+    roll_out_and_back_up(statistics, simulation, state, observations, level, ended)
 
 
 @compiled

@@ -12,17 +12,11 @@ list's mean weight, since its likelihood would count the observation twice.
 import numpy as np
 
 from mpomdp_agents.beliefs.sampling import draw_state
+from mpomdp_agents.search.backup import roll_out_and_back_up
 from mpomdp_agents.search.belief_nodes import ROOT, Beliefs, ParticleTree, enter, prepare
 from mpomdp_agents.search.keys import hash_actions, hash_observations, scope_hash
 from mpomdp_agents.search.selection import select_actions
-from mpomdp_agents.search.simulation import (
-    accumulate,
-    advance,
-    fresh_gain,
-    roll_out,
-    spare_state,
-)
-from mpomdp_agents.search.statistics import record_return
+from mpomdp_agents.search.simulation import advance, fresh_gain, spare_state
 from mpomdp_agents.search.storage import (
     ABSENT,
     Store,
@@ -130,12 +124,7 @@ def _simulate(beliefs: Beliefs) -> None:
         particle = _draw_particle(beliefs, node)
         state, observations = nodes.states[particle, 0], nodes.observations[node]
         copy(gain, nodes.gains[particle])
-    tail = fresh_gain(simulation, level)
-    if not ended:
-        roll_out(simulation, state, observations, root.depth - level, 1.0, tail)
-    simulation.deepest = max(simulation.deepest, level)
-    for back in range(level - 1, -1, -1):
-        record_return(statistics, back, accumulate(simulation, back, simulation.rules.discount))
+    roll_out_and_back_up(statistics, simulation, state, observations, level, ended)
 
 
 @compiled

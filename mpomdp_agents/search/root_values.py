@@ -18,6 +18,7 @@ from mpomdp_envs.indexing import signed
 
 # A row for each tried action, in the order of the factors.
 _ROW = np.dtype([("factor", "i8"), ("code", "i8"), ("value", "f8"), ("count", "i8")])
+_NO_ROWS = np.empty(0, _ROW)
 
 
 @compiled
@@ -46,7 +47,7 @@ def _list_root(statistics: Statistics, rows: np.ndarray) -> int:
 def root_rows(trees: Sequence[Statistics]) -> np.ndarray:
     parts = []
     for statistics in trees:
-        parts.append(np.empty(_list_root(statistics, np.empty(0, _ROW)), _ROW))
+        parts.append(np.empty(_list_root(statistics, _NO_ROWS), _ROW))
         _list_root(statistics, parts[-1])
     if len(parts) == 1:
         return parts[0]
