@@ -7,7 +7,7 @@ from mpomdp_envs.compiled.functions import compiled
 
 @compiled
 def unsigned(index: int) -> int:
-    """`index` must not be negative."""
+    """A negative number becomes a huge one."""
     return np.uint64(index)  # type: ignore[return-value]
 
 

@@ -128,7 +128,6 @@ class ParticleFilter(abc.ABC):
     def _advance(self, actions: Ints, observations: IntMatrix, weigh: bool) -> None:
         for low, high in self._batches(len(self.states)):
             updates.advance_rows(self._particles, actions, observations, low, high, weigh)
-        updates.resample_groups(self._particles)
 
     def _level(self) -> None:
         self._particles.logs.fill(-math.log(self.group_size))

@@ -63,15 +63,33 @@ def _advance(particles: Filter, source: int, actions: Ints, target: int) -> bool
 
 
 @compiled
+def _settle(particles: Filter, group: int, size: int) -> None:
+    """Normalise a group, and resample it if its weights have grown uneven."""
+    first, successors = group * size, particles.successors
+    logs, weights = particles.logs[first:][:size], particles.weights[first:][:size]
+    total = normalize_logs(logs, weights)
+    particles.evidence[group] += total
+    if total == -np.inf:
+        return
+    squares = 0.0
+    for index in range(size):
+        logs[index] -= total
+        squares += weights[index] ** 2
+    if size * squares > particles.threshold:
+        resample(weights, particles.rng, particles.sources, particles.spare)
+        for index in range(size):
+            if particles.sources[index] != index:
+                copy(successors[first + index], successors[first + particles.sources[index]])
+        logs.fill(-math.log(size))
+
+
+@compiled
 def advance_rows(
     particles: Filter, actions: Ints, observations: IntMatrix, first: int, last: int, weigh: bool
 ) -> None:
     """Fill these rows of `successors`. With `weigh`, weight each by its group's observations."""
-    rules, logs, size = (
-        particles.rules,
-        particles.logs,
-        len(particles.states) // particles.scopes.count,
-    )
+    rules, logs = particles.rules, particles.logs
+    size = len(particles.states) // particles.scopes.count
     fill_mask(rules, observations, particles.allowed)
     for row in range(first, last):
         if logs[row] == -np.inf or not _advance(particles, row, actions, row):
@@ -79,29 +97,8 @@ def advance_rows(
         elif weigh:
             agents, state = members_of(particles.scopes, row // size), particles.successors[row]
             logs[row] += log_likelihood(rules, agents, observations, state, actions)
-
-
-@compiled
-def resample_groups(particles: Filter) -> None:
-    """Normalise each group, and resample it if its weights have grown uneven."""
-    size, successors = len(particles.states) // particles.scopes.count, particles.successors
-    for group in range(particles.scopes.count):
-        first = group * size
-        logs, weights = particles.logs[first:][:size], particles.weights[first:][:size]
-        total = normalize_logs(logs, weights)
-        particles.evidence[group] += total
-        if total == -np.inf:
-            continue
-        squares = 0.0
-        for index in range(size):
-            logs[index] -= total
-            squares += weights[index] ** 2
-        if size * squares > particles.threshold:
-            resample(weights, particles.rng, particles.sources, particles.spare)
-            for index in range(size):
-                if particles.sources[index] != index:
-                    copy(successors[first + index], successors[first + particles.sources[index]])
-            logs.fill(-math.log(size))
+        if row % size == size - 1:
+            _settle(particles, row // size, size)
 
 
 @compiled

@@ -17,6 +17,7 @@ from mpomdp_envs.calls import copy
 from mpomdp_envs.compiled import BoolMatrix, FloatMatrix, Floats, Ints, Rng, Struct
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.structs import ArrayOf, scratch
+from mpomdp_envs.indexing import unsigned
 
 _CONVERGED = 1e-9
 _EDGE = np.dtype(
@@ -132,26 +133,31 @@ def _sweep(plan: MaxPlus, tables: Floats, n_actions: Ints, scores: Floats, up: b
 
 @compiled
 def _choose_in_turn(
-    plan: MaxPlus,
-    tables: Floats,
-    n_actions: Ints,
-    scores: Floats,
-    rng: Rng,
-    actions: Ints,
-    binary: bool,
+    plan: MaxPlus, tables: Floats, n_actions: Ints, scores: Floats, rng: Rng, actions: Ints
 ) -> None:
     order, bounds, edges, sums = plan.order, plan.bounds, plan.edges, plan.from_later
     for place in range(len(order)):
-        agent = order[place]
-        count = 2 if binary else n_actions[agent]
-        for action in range(count):
+        agent, first = order[place], bounds[place]
+        if plan.all_binary and bounds[place + 1] - first == 1:
+            # Work out the reply to both of the earlier agent's actions, so as not to wait for it.
+            edge, prefers_one, is_tied = edges[first], 0, 0
+            for earlier in range(2):
+                start = unsigned(edge.table + earlier * edge.early_stride)
+                zero = sums[agent, 0] + tables[start]
+                one = sums[agent, 1] + tables[start + edge.late_stride]
+                prefers_one |= (one > zero) << earlier
+                is_tied |= (one == zero) << earlier
+            if not (is_tied >> actions[edge.early]) & 1:
+                actions[agent] = (prefers_one >> actions[edge.early]) & 1
+                continue
+        for action in range(n_actions[agent]):
             scores[action] = sums[agent, action]
-        for index in range(bounds[place], bounds[place + 1]):
+        for index in range(first, bounds[place + 1]):
             edge = edges[index]
-            start = np.uint32(edge.table + actions[edge.early] * edge.early_stride)
-            for action in range(count):
-                scores[action] += tables[start + action * edge.late_stride]
-        actions[agent] = best_at_random(scores, count, rng)
+            row = np.uint32(edge.table + actions[edge.early] * edge.early_stride)
+            for action in range(n_actions[agent]):
+                scores[action] += tables[row + action * edge.late_stride]
+        actions[agent] = best_at_random(scores, n_actions[agent], rng)
 
 
 @compiled
@@ -171,7 +177,7 @@ def _iterate(
     for iteration in range(plan.iterations):
         _start_sums(plan, allowed)
         change = _sweep(plan, tables, n_actions, scores, True)
-        _choose_in_turn(plan, tables, n_actions, scores, rng, actions, False)
+        _choose_in_turn(plan, tables, n_actions, scores, rng, actions)
         value = 0.0
         for edge in plan.edges:
             row = edge.table + actions[edge.early] * edge.early_stride
@@ -201,7 +207,6 @@ def max_plus(
     _start_sums(plan, allowed)
     if plan.all_binary:  # The same code twice: with a constant, its inner loops disappear.
         _sweep_forest(plan, tables, n_actions, True)
-        _choose_in_turn(plan, tables, n_actions, scores, rng, actions, True)
     else:
         _sweep_forest(plan, tables, n_actions, False)
-        _choose_in_turn(plan, tables, n_actions, scores, rng, actions, False)
+    _choose_in_turn(plan, tables, n_actions, scores, rng, actions)

@@ -14,7 +14,7 @@ from mpomdp_agents.search.keys import hash_actions, hash_observations, scope_has
 from mpomdp_agents.search.rerooting import keep_subtrees, load_rerooting
 from mpomdp_agents.search.selection import select_actions
 from mpomdp_agents.search.simulation import advance, fresh_gain, spare_state
-from mpomdp_agents.search.storage import ABSENT, Store, combine, locate
+from mpomdp_agents.search.storage import ABSENT, Store, combine, home_of, locate, prefetch
 from mpomdp_agents.search.tree import Tree
 from mpomdp_envs.calls import copy, copy_rows
 from mpomdp_envs.compiled import IntMatrix, Ints
@@ -35,17 +35,20 @@ def _descend(histories: Histories, level: int) -> bool:
     parents, nodes = statistics.nodes[level - 1], statistics.nodes[level]
     for tree in range(len(path)):
         path[tree] = combine(path[tree], scope_hash(keys, tree))
-    new, bare = 0, 0
+        prefetch(cells, home_of(cells, path[tree]))
+    entries, codes, new, bare = statistics.store.entries, statistics.store.codes, 0, 0
     for tree in range(len(path)):
         cell = locate(cells, path[tree])
-        if cell.key == 0:
-            new += 1
-            if not frozen:
-                cell.key, cell.item, cell.owner = path[tree], ABSENT, parents[tree]
-        bare += cell.item == ABSENT
-        nodes[tree] = cell.item
+        is_new = cell.key == 0
+        node = cell.item + ABSENT * is_new  # An empty cell is all zeros.
+        if not frozen:
+            cell.key, cell.item, cell.owner = path[tree], node, parents[tree]
+        new, bare, nodes[tree] = new + is_new, bare + (node == ABSENT), node
+        prefetch(entries, node)
+        prefetch(entries, node + 4)
+        prefetch(codes, node)
     if frozen:
-        return new + bare == 0
+        return bare == 0
     histories.table.used += new
     if bare and not new:
         for tree in range(len(path)):

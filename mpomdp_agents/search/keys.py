@@ -48,9 +48,15 @@ def hash_actions(keys: Keys, actions: Ints) -> None:
 def hash_observations(keys: Keys, observations: IntMatrix) -> None:
     """Adds to the hashes of the actions."""
     by_agent, multiples = keys.by_agent, keys.per_observation
-    for entry in range(observations.shape[1]):
-        for agent in range(len(by_agent)):
-            by_agent[agent] += np.uint64(observations[agent, entry]) * multiples[agent, entry]
+    width = observations.shape[1]
+    for agent in range(len(by_agent)):
+        total = by_agent[agent] + np.uint64(observations[agent, 0]) * multiples[agent, 0]
+        for entry in range(1, 3):  # Observations are short, and a constant range is unrolled.
+            if entry < width:
+                total += np.uint64(observations[agent, entry]) * multiples[agent, entry]
+        for entry in range(3, width):
+            total += np.uint64(observations[agent, entry]) * multiples[agent, entry]
+        by_agent[agent] = total
 
 
 @compiled

@@ -20,8 +20,9 @@ from mpomdp_agents.search.untried import count_joint, set_from_rank, shuffled_ra
 from mpomdp_envs.calls import fill_mask
 from mpomdp_envs.compiled import IntMatrix, Rng
 from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.indexing import signed
 
-_TABULATED = 2048
+_TABULATED = 16_384
 _ROOT_LOGS = np.sqrt(np.log1p(np.arange(_TABULATED)))
 
 
@@ -55,7 +56,8 @@ def _select_dense(
     visits, bonus = -1, 0.0
     for factor in range(statistics.n_dense):
         block, start = block_at(statistics, level, factor), starts[factor]
-        if entries[block].count != visits:
+        # Looking it up again is cheaper than a mispredicted branch.
+        if entries[block].count != (-1 if visits < _TABULATED else visits):
             visits = entries[block].count
             bonus = exploration * _root_log(visits)
         size = np.uint32(starts[factor + 1] - start)
@@ -83,7 +85,7 @@ def _best_sparse(statistics: Statistics, block: int, bonus: float, untried: floa
         return ABSENT
     best, highest, ties, best_value = ABSENT, (bonus if untried > 0 else -np.inf), untried, -np.inf
     chunk = statistics.store.codes[block + TRIED, 0]
-    length = (entries[block + TRIED].count - 1) % CHUNK + 1
+    length = signed(np.uint32(entries[block + TRIED].count - 1) % np.uint32(CHUNK)) + 1
     while chunk != ABSENT:
         for index in range(chunk + 1, chunk + 1 + length):
             entry = entries[np.uint64(index)]
@@ -129,13 +131,16 @@ def select_actions(
         _select_dense(statistics, simulation, level, exploration)
 
     entries, codes, factors = statistics.store.entries, statistics.store.codes, statistics.factors
+    visits, bonus = -1, 0.0
     for factor in range(statistics.n_dense, factors.count):
         block, countable = block_at(statistics, level, factor), statistics.countable[factor]
         tried, total = entries[block + TRIED].count, entries[block + TRIED].value
         index = ABSENT
         if tried:
             untried = 0.0 if statistics.frozen and tried % CHUNK == 0 else total - tried
-            bonus = exploration * _root_log(entries[block + VISITS].count)
+            if entries[block + VISITS].count != visits:
+                visits = entries[block + VISITS].count
+                bonus = exploration * _root_log(visits)
             index = _best_sparse(statistics, block, bonus, untried, simulation.rng)
         if index != ABSENT and countable:
             set_from_index(factors, factor, rules.n_actions, codes[index, 0], actions)

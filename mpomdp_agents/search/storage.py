@@ -4,12 +4,17 @@ import math
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from mpomdp_envs.compiled import Struct
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.rng import mix
 from mpomdp_envs.compiled.structs import ArrayOf
+from mpomdp_envs.indexing import unsigned
 
 ABSENT = -1
 _CELL = np.dtype([("key", np.int64), ("item", np.int32), ("owner", np.int32)])
@@ -81,12 +86,39 @@ def combine(key: int, word: int) -> int:
     return mix(np.int64(np.uint64(key) + np.uint64(word))) | 1  # type: ignore[arg-type]
 
 
+@intrinsic
+def prefetch(typing_context: Any, array: Any, row: Any) -> Any:
+    """Start loading a row into the cache. It need not exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        view, byte, word = (
+            context.make_array(array)(context, builder, values[0]),
+            ir.IntType(8),
+            ir.IntType(32),
+        )
+        index = context.cast(builder, values[1], row, types.intp)
+        offset = builder.mul(index, builder.extract_value(view.strides, 0))
+        address = builder.gep(builder.bitcast(view.data, byte.as_pointer()), [offset])
+        function_type = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])  # Read, keep close, data.
+        return context.get_dummy_value()
+
+    return types.none(array, row), generate
+
+
+@compiled
+def home_of(cells: _Cells, key: int) -> int:
+    return unsigned((key >> 1) & (len(cells) - 1))
+
+
 @compiled
 def locate(cells: _Cells, key: int) -> Any:
     """The cell that holds `key`, or else the empty one where it belongs."""
     last = np.uint64(len(cells) - 1)
-    index = np.uint64(key >> 1) & last
-    while cells[index].key != key and cells[index].key != 0:
+    index = np.uint64(home_of(cells, key))
+    # One test for "neither this key nor empty": as two, each would often be mispredicted.
+    while min(unsigned(cells[index].key ^ key), unsigned(cells[index].key)):
         index = (index + np.uint64(1)) & last
     return cells[index]
 
