@@ -12,6 +12,6 @@ def unsigned(index: int) -> int:
 
 
 @compiled
-def signed(index: int) -> int:
+def signed(index: int | np.integer) -> int:
     """For arithmetic: in Numba, as in NumPy, unsigned plus signed can give a float."""
     return np.int64(index)  # type: ignore[return-value]
