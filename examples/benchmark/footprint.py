@@ -6,6 +6,7 @@ import multiprocessing
 import subprocess
 import sys
 import threading
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -51,6 +52,7 @@ def _play(env: Any, planner: str, episodes: int, decisions: int, **options: Any)
 
 
 def _measure(planner: str, n_agents: int, episodes: int, decisions: int, **options: Any) -> float:
+    warnings.simplefilter("ignore", mpomdp_agents.DeprivationWarning)
     _play(mpomdp_envs.make("FFG", n_agents=2), planner, 2, 10)  # Load the machine code.
     env = mpomdp_envs.make("FFG", n_agents=n_agents)
     return _added_megabytes(lambda: _play(env, planner, episodes, decisions, **options))

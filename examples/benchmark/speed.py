@@ -1,5 +1,6 @@
 """Where a decision's time goes, and how it grows."""
 
+import concurrent.futures
 import functools
 import itertools
 import time
@@ -123,8 +124,19 @@ def growth_with_simulations(repeats: int) -> Rows:
         )
 
 
+def _seconds_of_rollouts(simulations: list[Simulation]) -> float:
+    with concurrent.futures.ThreadPoolExecutor(len(simulations)) as pool:
+        shares = [30_000 // len(simulations)] * len(simulations)
+        return seconds_of(lambda: list(pool.map(bare_rollouts, simulations, shares)))
+
+
 def two_cores(repeats: int) -> Rows:
     env = mpomdp_envs.make("FFG", n_agents=64)
+    policy = mpomdp_agents.make("fs-w-pomcp", env, threads=2, seed=0)
+    policy(env.reset(seed=0)[0])
+    controls = (functools.partial(_seconds_of_rollouts, policy._simulations[:n]) for n in (1, 2))
+    one, two = medians(repeats, *controls)
+    yield "Bare rollouts on two threads", f"{one / two:.2f} times faster", "what the machine gives"
     for planner, simulations in (("fs-w-pomcp", 20_000), ("ft-pft", 5000), ("auto", 10_000)):
         one, two = medians(
             repeats,
