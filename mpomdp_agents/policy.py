@@ -12,6 +12,7 @@ from mpomdp_agents.batching import Batch, read_flags
 from mpomdp_agents.results import SearchInfo
 from mpomdp_envs.checks import check_seed
 from mpomdp_envs.compiled import IntMatrix, Ints
+from mpomdp_envs.compiled.rng import draw_seed
 from mpomdp_envs.inputs import read_actions, read_joined_observations, read_observations
 from mpomdp_envs.model import Model
 
@@ -92,7 +93,7 @@ class Policy(abc.ABC):
 
     def _spawn(self) -> "Policy":
         member = copy.deepcopy(self, {id(self.model): self.model})
-        member.reset(int(self._random.integers(2**63)))
+        member.reset(draw_seed(self._random))
         return member
 
     def _act(self, observations: IntMatrix, executed: Ints | None) -> Ints:

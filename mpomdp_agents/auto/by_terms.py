@@ -12,7 +12,7 @@ from mpomdp_agents.auto.scenario_policy import ScenarioPolicy
 from mpomdp_agents.auto.term_tables import estimates, new_tally, root_table, tally_scenarios
 from mpomdp_agents.baselines import guided_actions
 from mpomdp_agents.beliefs.filters import ParticleFilter
-from mpomdp_agents.coordination.graphs import Scope
+from mpomdp_agents.coordination.graphs import Scope, neighbours_in
 from mpomdp_agents.coordination.maximizer import Maximizer, maximize, new_maximizer
 from mpomdp_agents.coordination.scopes import table_index
 from mpomdp_agents.planning_policy import Decision
@@ -22,7 +22,7 @@ from mpomdp_envs.compiled.functions import compiled
 
 _PLAYS_PER_SCENARIO = 16
 # A guide reacts to the whole team, so after a few steps an action's effects are no longer local.
-_GUIDED_DEPTH = 2
+_PROPOSAL_DEPTH = 2
 _PROPOSAL_SHARE = 0.6
 
 
@@ -46,16 +46,13 @@ class ByTermsPolicy(ScenarioPolicy):
     ) -> None:
         super().__init__(particles, max_cycles, seed, settings)
         self._scopes, self._maximizer = scopes, new_maximizer(scopes, self.model.n_actions, "ve")
-        self._neighbours: list[set[int]] = [set() for _ in self.model.agents]
-        for near in self.model.reward_terms:
-            for agent in near:
-                self._neighbours[agent].update(near)
+        self._neighbours = neighbours_in(self.model.reward_terms)
 
     def _search(self, deadline: float) -> Decision:
         budget, depth, now = self._settings.simulations, self._root.depth, time.perf_counter()
         if not self._settings.use_guide:
             return self._propose(budget, deadline)
-        self._root.depth = min(depth, _GUIDED_DEPTH)
+        self._root.depth = min(depth, _PROPOSAL_DEPTH)
         until = now + _PROPOSAL_SHARE * (deadline - now)
         proposal = self._propose(max(1, int(_PROPOSAL_SHARE * budget)), until)
         self._root.depth, spent = depth, proposal.simulations

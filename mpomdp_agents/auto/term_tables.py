@@ -4,13 +4,11 @@ A scenario is played under several random joint actions. A term's table averages
 lay above its mean over that scenario.
 """
 
-import collections
-
 import numpy as np
 
 from mpomdp_agents.auto.scenarios import play
 from mpomdp_agents.coordination.elimination import TooWideError, plan_elimination
-from mpomdp_agents.coordination.graphs import Scope
+from mpomdp_agents.coordination.graphs import Scope, neighbours_in
 from mpomdp_agents.coordination.maximizer import Maximizer
 from mpomdp_agents.coordination.scopes import table_index, table_size
 from mpomdp_agents.results import RootTable
@@ -55,10 +53,7 @@ def term_scopes(model: Model) -> tuple[Scope, ...] | None:
     own = tuple(tuple(sorted(map(int, near))) for near in model.reward_terms)
     if all(len(scope) == 1 for scope in own):
         return None  # Such terms say nothing about who affects whom.
-    partners: dict[int, set[int]] = collections.defaultdict(set)
-    for scope in own:
-        for agent in scope:
-            partners[agent].update(scope)
+    partners = neighbours_in(own)
     if len(partners) < model.n_agents:
         return None
     # An action also reaches the terms next door, a step later.

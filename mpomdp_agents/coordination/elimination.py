@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mpomdp_agents.coordination.graphs import Scope
+from mpomdp_agents.coordination.graphs import Scope, neighbours_in
 from mpomdp_agents.coordination.scopes import (
     Indices,
     Scopes,
@@ -47,11 +47,10 @@ def _elimination_order(
     scopes: tuple[Scope, ...], n_actions: tuple[int, ...]
 ) -> Iterator[tuple[int, Scope, list[int]]]:
     """Each agent, its remaining neighbours, and the tables that it consumes: fewest first."""
-    neighbours: dict[int, set[int]] = {}
+    neighbours = neighbours_in(scopes)
     tables: dict[int, set[int]] = {}
     for table, scope in enumerate(scopes):
         for agent in scope:
-            neighbours.setdefault(agent, set()).update(scope)
             tables.setdefault(agent, set()).add(table)
     queue = sorted((len(near), agent) for agent, near in neighbours.items())
     terms, next_table = 0, len(scopes)

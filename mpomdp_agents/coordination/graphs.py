@@ -1,6 +1,7 @@
 """From the ways to name a graph to its factors."""
 
 import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from mpomdp_envs.checks import check_choice
@@ -22,6 +23,15 @@ def factor_scopes(graph: Any, model: Model) -> tuple[Scope, ...]:
     scopes: list[Scope] = sorted({(min(edge), max(edge)) for edge in edges})
     connected = set(itertools.chain.from_iterable(scopes))
     return (*scopes, *((agent,) for agent in range(model.n_agents) if agent not in connected))
+
+
+def neighbours_in(scopes: Iterable[Sequence[int]]) -> dict[int, set[int]]:
+    """For each agent in any scope, those that share one with it, itself included."""
+    neighbours: dict[int, set[int]] = {}
+    for scope in scopes:
+        for agent in scope:
+            neighbours.setdefault(agent, set()).update(scope)
+    return neighbours
 
 
 def _named_edges(name: str, n_agents: int) -> list[tuple[int, int]]:

@@ -5,7 +5,7 @@ import numpy as np
 from mpomdp_agents.search.keys import Keys
 from mpomdp_agents.search.simulation import Simulation
 from mpomdp_agents.search.statistics import Statistics, new_node
-from mpomdp_agents.search.storage import ABSENT, Store, Table, has_room
+from mpomdp_agents.search.storage import ABSENT, Store, Table, combine, has_room
 from mpomdp_agents.search.tree import Tree
 from mpomdp_envs.compiled import FloatMatrix, Floats, IntMatrix, Ints, Struct
 from mpomdp_envs.compiled.functions import compiled
@@ -37,6 +37,12 @@ class Beliefs(Struct):
     survival: Floats  # by level, along the current simulation
     logs: Floats  # by particle
     ignored_gain: Floats
+
+
+@compiled
+def node_key(node: int, kind: int, content: int) -> int:
+    """Where the table keeps something of a node's. `kind` tells its lists apart."""
+    return combine(combine(node << 24, kind), content)
 
 
 @compiled

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from mpomdp_agents.beliefs.sampling import draw_index, draw_state, normalize_logs
-from mpomdp_agents.search.belief_nodes import ROOT, Beliefs, ParticleTree, enter, prepare
+from mpomdp_agents.search.belief_nodes import ROOT, Beliefs, ParticleTree, enter, node_key, prepare
 from mpomdp_agents.search.keys import hash_actions, scope_hash
 from mpomdp_agents.search.selection import select_actions
 from mpomdp_agents.search.simulation import (
@@ -26,7 +26,6 @@ from mpomdp_agents.search.statistics import record_return
 from mpomdp_agents.search.storage import (
     ABSENT,
     Store,
-    combine,
     list_append,
     list_item,
     list_length,
@@ -40,7 +39,7 @@ _OBSERVATION_TRIES = 20
 
 @compiled
 def _children_key(beliefs: Beliefs, belief: int, tree: int) -> int:
-    return combine(combine(belief << 24, tree), scope_hash(beliefs.keys, tree))
+    return node_key(belief, tree, scope_hash(beliefs.keys, tree))
 
 
 @compiled

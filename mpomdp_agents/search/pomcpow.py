@@ -13,14 +13,13 @@ import numpy as np
 
 from mpomdp_agents.beliefs.sampling import draw_state
 from mpomdp_agents.search.backup import roll_out_and_back_up
-from mpomdp_agents.search.belief_nodes import ROOT, Beliefs, ParticleTree, enter, prepare
+from mpomdp_agents.search.belief_nodes import ROOT, Beliefs, ParticleTree, enter, node_key, prepare
 from mpomdp_agents.search.keys import hash_actions, hash_observations, scope_hash
 from mpomdp_agents.search.selection import select_actions
 from mpomdp_agents.search.simulation import advance, fresh_gain, spare_state
 from mpomdp_agents.search.storage import (
     ABSENT,
     Store,
-    combine,
     list_append,
     list_item,
     list_length,
@@ -38,17 +37,12 @@ _DRAWN, _DISTINCT, _BY_OBSERVATION, _PARTICLES = range(4)
 
 
 @compiled
-def _key(owner: int, purpose: int, content: int) -> int:
-    return combine(combine(owner << 24, purpose), content)
-
-
-@compiled
 def _choose_observation(beliefs: Beliefs, parent: int, level: int) -> tuple[int, bool]:
     """The child for the step just taken (`nodes.used` if new), and whether the step produced it."""
     simulation, statistics, table = beliefs.simulation, beliefs.statistics, beliefs.table
     hash_actions(beliefs.keys, simulation.actions)
     action = scope_hash(beliefs.keys, 0)
-    drawn, distinct = _key(parent, _DRAWN, action), _key(parent, _DISTINCT, action)
+    drawn, distinct = node_key(parent, _DRAWN, action), node_key(parent, _DISTINCT, action)
     n_children = list_length(table, distinct)
     visits = statistics.store.entries[statistics.chosen[level, 0]].count
     if n_children > beliefs.max_children and (
@@ -56,7 +50,7 @@ def _choose_observation(beliefs: Beliefs, parent: int, level: int) -> tuple[int,
     ):
         return list_item(table, drawn, simulation.rng.integers(list_length(table, drawn))), False
     hash_observations(beliefs.keys, simulation.outcome.observations)
-    seen = _key(parent, _BY_OBSERVATION, scope_hash(beliefs.keys, 0))
+    seen = node_key(parent, _BY_OBSERVATION, scope_hash(beliefs.keys, 0))
     cell = locate(table.cells, seen)
     child = cell.item if cell.key else beliefs.nodes.used
     if not statistics.frozen:
@@ -71,7 +65,7 @@ def _choose_observation(beliefs: Beliefs, parent: int, level: int) -> tuple[int,
 @compiled
 def _add_particle(beliefs: Beliefs, child: int, produced: bool, state: Ints, gain: Floats) -> None:
     nodes, table, rules = beliefs.nodes, beliefs.table, beliefs.simulation.rules
-    actions, key, particle = beliefs.simulation.actions, _key(child, _PARTICLES, 0), nodes.used
+    actions, key, particle = beliefs.simulation.actions, node_key(child, _PARTICLES, 0), nodes.used
     count = list_length(table, key)
     total = nodes.weights[list_item(table, key, count - 1), 0] if count else -np.inf
     if produced and count:
@@ -90,7 +84,7 @@ def _add_particle(beliefs: Beliefs, child: int, produced: bool, state: Ints, gai
 
 @compiled
 def _draw_particle(beliefs: Beliefs, child: int) -> int:
-    table, totals, key = beliefs.table, beliefs.nodes.weights, _key(child, _PARTICLES, 0)
+    table, totals, key = beliefs.table, beliefs.nodes.weights, node_key(child, _PARTICLES, 0)
     low, high = 0, list_length(table, key) - 1
     point = totals[list_item(table, key, high), 0] + np.log(1 - beliefs.simulation.rng.random())
     while low < high:
