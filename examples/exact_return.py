@@ -14,7 +14,7 @@ import numpy as np
 import mpomdp_agents
 import mpomdp_envs
 from mpomdp_agents.offline.problem import Problem
-from mpomdp_envs.formats.tabulating import tabulate
+from mpomdp_envs.tabular.tabulating import tabulate
 
 
 def expected_return(problem, model, policy, observations, belief, steps_left):

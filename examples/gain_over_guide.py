@@ -21,14 +21,14 @@ import numpy as np
 import mpomdp_agents
 import mpomdp_envs
 from mpomdp_agents.auto.scenarios import play
-from mpomdp_agents.baselines import guided_actions
 from mpomdp_agents.beliefs.filters import BlockFilter
 from mpomdp_agents.beliefs.sampling import Sampler, load_sampler
-from mpomdp_agents.search.simulation import Root, new_simulation
-from mpomdp_envs import calls
+from mpomdp_agents.policies.baselines import guided_actions
+from mpomdp_agents.simulation.stepping import Root, new_simulation
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.rng import draw_seed, mix
-from mpomdp_envs.inputs import read_actions, read_observations
+from mpomdp_envs.runtime import calls
+from mpomdp_envs.runtime.inputs import read_actions, read_observations
 
 SCENARIOS = 500
 

@@ -1,15 +1,18 @@
 """Online planners for multi-agent POMDPs, and the tools to evaluate them."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mpomdp_agents.experiments.evaluation import Evaluation, evaluate
-    from mpomdp_agents.experiments.study import run_study
-    from mpomdp_agents.offline.solving import solve
+    from mpomdp_agents.beliefs.belief import Belief, DeprivationWarning
+    from mpomdp_agents.evaluation.evaluate import Evaluation, evaluate
+    from mpomdp_agents.offline.solution import solve
     from mpomdp_agents.planners import make
-    from mpomdp_agents.policy import Policy
-    from mpomdp_agents.results import Belief, DeprivationWarning, SearchInfo
+    from mpomdp_agents.policies.base import Policy
+    from mpomdp_agents.policies.search_info import SearchInfo
+    from mpomdp_agents.studies.study import run_study
+    from mpomdp_envs.version import __version__
 
 __all__ = [
     "Belief",
@@ -17,6 +20,7 @@ __all__ = [
     "Evaluation",
     "Policy",
     "SearchInfo",
+    "__version__",
     "evaluate",
     "make",
     "run_study",
@@ -25,19 +29,21 @@ __all__ = [
 
 # Imported on first use, so that `mpomdp --help` does not wait for Numba.
 _LAZY = {
-    "Belief": "results",
-    "DeprivationWarning": "results",
-    "Evaluation": "experiments.evaluation",
-    "Policy": "policy",
-    "SearchInfo": "results",
-    "evaluate": "experiments.evaluation",
+    "Belief": "beliefs.belief",
+    "DeprivationWarning": "beliefs.belief",
+    "Evaluation": "evaluation.evaluate",
+    "Policy": "policies.base",
+    "SearchInfo": "policies.search_info",
+    "evaluate": "evaluation.evaluate",
     "make": "planners",
-    "run_study": "experiments.study",
-    "solve": "offline.solving",
+    "run_study": "studies.study",
+    "solve": "offline.solution",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("mpomdp_envs").__version__
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
@@ -45,3 +51,15 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+class _OldModules:
+    """Asked last, for a module that does not exist: the table of moved ones is slow to import."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        if not name.startswith(f"{__name__}.") or "mpomdp_envs" in sys.modules:
+            return None
+        return importlib.import_module("mpomdp_envs.moved").FINDER.find_spec(name, path, target)
+
+
+sys.meta_path.append(_OldModules())

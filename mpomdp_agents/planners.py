@@ -5,29 +5,29 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from mpomdp_agents.adapters.unwrapping import model_of
 from mpomdp_agents.auto.choice import build_auto
-from mpomdp_agents.baselines import BlindPolicy, GuidePolicy, RandomPolicy
+from mpomdp_agents.beliefs.belief import DeprivationWarning
 from mpomdp_agents.beliefs.filters import ParticleFilter, RejectionFilter, WeightedFilter
 from mpomdp_agents.options import OPTIONS
-from mpomdp_agents.planning_policy import PlanningPolicy
-from mpomdp_agents.policy import Policy
-from mpomdp_agents.results import DeprivationWarning
+from mpomdp_agents.policies.base import Policy
+from mpomdp_agents.policies.baselines import BlindPolicy, GuidePolicy, RandomPolicy
+from mpomdp_agents.policies.planning import PlanningPolicy
 from mpomdp_agents.search.belief_tree import BeliefTree
 from mpomdp_agents.search.history_tree import HistoryTree
-from mpomdp_agents.search.pomcpow import WideningTree
-from mpomdp_agents.search.tree import Tree
-from mpomdp_agents.settings import resolve
-from mpomdp_agents.tree_policy import (
+from mpomdp_agents.search.policy import (
     FACTORED_STATISTICS,
     FACTORED_TREES,
     JOINT,
     Recipe,
     TreePolicy,
 )
-from mpomdp_agents.unwrapping import model_of
-from mpomdp_envs.checks import check_choice, check_options
+from mpomdp_agents.search.pomcpow import WideningTree
+from mpomdp_agents.search.tree import Tree
+from mpomdp_agents.settings import resolve
 from mpomdp_envs.compiled import Rng
 from mpomdp_envs.model import Model
+from mpomdp_envs.validation import check_choice, check_options
 
 Options = dict[str, Any]
 _WORDS = {

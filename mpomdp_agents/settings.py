@@ -8,8 +8,8 @@ import psutil
 from mpomdp_agents.beliefs.tracker import DEPRIVATION_RULES
 from mpomdp_agents.coordination.graphs import Scope, factor_scopes
 from mpomdp_agents.coordination.maximizer import MAXIMIZERS
-from mpomdp_envs.checks import check_bool, check_choice, check_float, check_int
 from mpomdp_envs.model import Model
+from mpomdp_envs.validation import check_bool, check_choice, check_float, check_int
 
 MAX_SIMULATIONS = 2**31 - 2  # Visit counts are 32 bits wide.
 MEGABYTE = 10**6

@@ -3,8 +3,10 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from mpomdp_envs import moved
 from mpomdp_envs.model import Guide, Model, PlannerDefaults, StateBlocks
 from mpomdp_envs.registry import make, register
+from mpomdp_envs.version import __version__
 from mpomdp_envs.views.simulator import Transition
 
 if TYPE_CHECKING:
@@ -20,6 +22,7 @@ __all__ = [
     "PythonModel",
     "StateBlocks",
     "Transition",
+    "__version__",
     "check_model",
     "export",
     "load",
@@ -40,3 +43,6 @@ def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+moved.install()

@@ -3,17 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mpomdp_envs.checks import check_float, check_int
 from mpomdp_envs.compiled.functions import Compiled
 from mpomdp_envs.compiled.structs import Struct
-
-if TYPE_CHECKING:
-    from mpomdp_envs.runtime import Runtime
+from mpomdp_envs.runtime import Runtime
+from mpomdp_envs.validation import check_float, check_int
 
 MAX_AGENTS = 100_000
 MAX_ACTIONS = 100_000
@@ -131,10 +129,8 @@ class Model:
             row[: len(sizes)] = sizes
         return limits
 
-    def bind(self) -> "Runtime":
+    def bind(self) -> Runtime:
         """Load the kernels for one user, such as an environment or a policy."""
-        from mpomdp_envs.runtime import Runtime
-
         return Runtime(self)
 
     def _check_sizes(self) -> None:

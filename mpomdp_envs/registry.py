@@ -8,13 +8,13 @@ from typing import Any
 import gymnasium
 import pettingzoo
 
-from mpomdp_envs.checks import check_choice, check_options
 from mpomdp_envs.model import Model
 from mpomdp_envs.problems.capture_target import capture_target_model
 from mpomdp_envs.problems.ffg import ffg_model
 from mpomdp_envs.problems.mars import mars_model
 from mpomdp_envs.python_model import PythonModel
 from mpomdp_envs.python_model.runtime import adapt
+from mpomdp_envs.validation import check_choice, check_options
 from mpomdp_envs.views.aec import AECView
 from mpomdp_envs.views.parallel import ParallelView
 from mpomdp_envs.views.team import TeamView

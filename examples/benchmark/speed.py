@@ -14,7 +14,7 @@ import mpomdp_agents
 import mpomdp_envs
 from mpomdp_agents.beliefs.sampling import draw_state
 from mpomdp_agents.coordination.maximizer import Maximizer, maximize, new_maximizer
-from mpomdp_agents.search.simulation import Simulation, fresh_gain, roll_out
+from mpomdp_agents.simulation.stepping import Simulation, fresh_gain, roll_out
 from mpomdp_envs.compiled import BoolMatrix, Ints, Rng
 from mpomdp_envs.compiled.functions import compiled
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from mpomdp_agents.auto.scenario_policy import ScenarioPolicy
 from mpomdp_agents.auto.term_tables import estimates, new_tally, root_table, tally_scenarios
-from mpomdp_agents.baselines import guided_actions
 from mpomdp_agents.beliefs.filters import ParticleFilter
 from mpomdp_agents.coordination.graphs import Scope, neighbours_in
 from mpomdp_agents.coordination.maximizer import Maximizer, maximize, new_maximizer
 from mpomdp_agents.coordination.scopes import table_index
-from mpomdp_agents.planning_policy import Decision
+from mpomdp_agents.policies.baselines import guided_actions
+from mpomdp_agents.policies.planning import Decision
 from mpomdp_agents.settings import Settings
 from mpomdp_envs.compiled import Ints
 from mpomdp_envs.compiled.functions import compiled

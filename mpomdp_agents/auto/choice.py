@@ -14,12 +14,12 @@ from mpomdp_agents.beliefs.filters import (
     WeightedFilter,
 )
 from mpomdp_agents.coordination.scopes import table_size
-from mpomdp_agents.policy import Policy
+from mpomdp_agents.policies.base import Policy
 from mpomdp_agents.search.history_tree import HistoryTree
+from mpomdp_agents.search.policy import JOINT, Recipe, TreePolicy
 from mpomdp_agents.settings import Settings, declares, resolve
-from mpomdp_agents.tree_policy import JOINT, Recipe, TreePolicy
-from mpomdp_agents.work import step_work
 from mpomdp_envs.model import Model
+from mpomdp_envs.runtime.work import step_work
 
 _MAX_TREE_ACTIONS = 64  # With more joint actions a tree stays too shallow to beat rollouts.
 _MAX_REJECTED_OBSERVATIONS = 4096  # With more joint observations one rejection filter runs empty.

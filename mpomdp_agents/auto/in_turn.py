@@ -7,9 +7,9 @@ import numpy as np
 
 from mpomdp_agents.auto.scenario_policy import ScenarioPolicy
 from mpomdp_agents.auto.scenarios import OPEN
-from mpomdp_agents.baselines import guided_actions, random_actions
-from mpomdp_agents.planning_policy import Decision
-from mpomdp_agents.results import RootTable
+from mpomdp_agents.policies.baselines import guided_actions, random_actions
+from mpomdp_agents.policies.planning import Decision
+from mpomdp_agents.policies.search_info import RootTable
 
 
 class InTurnPolicy(ScenarioPolicy):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpomdp_agents.auto.scenarios import play
-from mpomdp_agents.search.simulation import Simulation
+from mpomdp_agents.simulation.stepping import Simulation
 from mpomdp_envs.compiled import FloatMatrix, Floats, IntMatrix
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.rng import next_word

@@ -5,12 +5,12 @@ import time
 from collections.abc import Callable
 
 from mpomdp_agents.auto.race import Race, Standings
-from mpomdp_agents.baselines import guided_actions
 from mpomdp_agents.beliefs.filters import ParticleFilter
-from mpomdp_agents.planning_policy import PlanningPolicy
-from mpomdp_agents.search.budget import spend
-from mpomdp_agents.search.simulation import new_simulation
+from mpomdp_agents.policies.baselines import guided_actions
+from mpomdp_agents.policies.planning import PlanningPolicy
 from mpomdp_agents.settings import Settings
+from mpomdp_agents.simulation.budget import spend
+from mpomdp_agents.simulation.stepping import new_simulation
 from mpomdp_envs.compiled import IntMatrix, Ints
 
 # With a guide to fall back on, a few sound races are worth more than many rushed ones.

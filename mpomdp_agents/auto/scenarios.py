@@ -5,9 +5,11 @@ so the difference between two candidates' returns is due to the candidates alone
 """
 
 from mpomdp_agents.beliefs.sampling import draw_state
-from mpomdp_agents.search.simulation import Simulation, advance, fresh_gain, spare_state
 from mpomdp_agents.search.storage import combine
-from mpomdp_envs.calls import (
+from mpomdp_agents.simulation.stepping import Simulation, advance, fresh_gain, spare_state
+from mpomdp_envs.compiled import Floats, IntMatrix, Ints
+from mpomdp_envs.compiled.functions import compiled, compiled_view
+from mpomdp_envs.runtime.calls import (
     copy,
     fill_mask,
     guide_actions,
@@ -15,8 +17,6 @@ from mpomdp_envs.calls import (
     uniform_actions,
     uniform_allowed_action,
 )
-from mpomdp_envs.compiled import Floats, IntMatrix, Ints
-from mpomdp_envs.compiled.functions import compiled, compiled_view
 
 OPEN = -1  # In a joint action: left to the base policy.
 # A rollout policy sees the state. Slips stop it from achieving everything from anywhere, so that

@@ -11,14 +11,14 @@ from mpomdp_agents.coordination.elimination import TooWideError, plan_eliminatio
 from mpomdp_agents.coordination.graphs import Scope, neighbours_in
 from mpomdp_agents.coordination.maximizer import Maximizer
 from mpomdp_agents.coordination.scopes import table_index, table_size
-from mpomdp_agents.results import RootTable
-from mpomdp_agents.search.simulation import Simulation
-from mpomdp_envs.calls import copy, uniform_actions
+from mpomdp_agents.policies.search_info import RootTable
+from mpomdp_agents.simulation.stepping import Simulation
 from mpomdp_envs.compiled import FloatMatrix, Floats, IntMatrix, Ints, Struct
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.rng import next_word
 from mpomdp_envs.compiled.structs import scratch
 from mpomdp_envs.model import Model
+from mpomdp_envs.runtime.calls import copy, uniform_actions
 
 _MAX_TABLE = 256  # A larger one gets too few samples for each entry.
 

@@ -10,10 +10,10 @@ import numpy as np
 from mpomdp_agents.beliefs import updates
 from mpomdp_agents.coordination.graphs import Scope
 from mpomdp_agents.coordination.scopes import pack_scopes
-from mpomdp_agents.work import step_work
 from mpomdp_envs.compiled import Floats, IntMatrix, Ints, Rng
 from mpomdp_envs.compiled.structs import IntCube
 from mpomdp_envs.runtime import Runtime
+from mpomdp_envs.runtime.work import step_work
 
 _ATTEMPTS_PER_PARTICLE = 100
 _WORK_PER_CALL = 10_000_000  # Compiled code ignores Ctrl-C, so each call has to be short.
@@ -37,7 +37,7 @@ class ParticleFilter(abc.ABC):
         self.runtime, self.scopes, self.empty = runtime, scopes, True
         self.group_size = max(1, particles // len(scopes))
         count, width = self.group_size * len(scopes), len(model.state_sizes)
-        self._particles = updates.Filter(
+        self._particles = updates.Particles(
             rules=runtime.rules,
             rng=Rng(),
             outcome=runtime.new_outcome(),
@@ -116,7 +116,7 @@ class ParticleFilter(abc.ABC):
         particles.states, particles.successors = particles.successors, particles.states
         self.empty = not updates.combine_groups(particles)
 
-    def _ready(self, seed: int) -> updates.Filter:
+    def _ready(self, seed: int) -> updates.Particles:
         self._particles.rules = self.runtime.rules  # A copy of this filter has stale addresses.
         self._particles.rng.state = seed
         return self._particles

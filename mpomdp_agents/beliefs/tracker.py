@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from mpomdp_agents.beliefs.belief import Belief, DeprivationWarning
 from mpomdp_agents.beliefs.filters import FirstSteps, ParticleFilter
-from mpomdp_agents.results import Belief, DeprivationWarning
-from mpomdp_agents.work import step_work
 from mpomdp_envs.compiled import Floats, IntMatrix, Ints
 from mpomdp_envs.compiled.rng import draw_seed
+from mpomdp_envs.runtime.work import step_work
 
 DEPRIVATION_RULES = ("random", "rebuild")
 _REBUILD_FACTORS = (4, 16, 64)

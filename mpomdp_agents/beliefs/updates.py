@@ -6,12 +6,19 @@ import numpy as np
 
 from mpomdp_agents.beliefs.sampling import normalize_logs, resample
 from mpomdp_agents.coordination.scopes import Scopes, members_of
-from mpomdp_envs.calls import Rules, copy, fill_mask, log_likelihood, sample_start_given, step
 from mpomdp_envs.compiled import BoolMatrix, Floats, IntMatrix, Ints, Outcome, Rng, Struct
 from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.runtime.calls import (
+    Rules,
+    copy,
+    fill_mask,
+    log_likelihood,
+    sample_start_given,
+    step,
+)
 
 
-class Filter(Struct):
+class Particles(Struct):
     """One equal group of particles for each scope, which heeds only that scope's observations."""
 
     rules: Rules
@@ -42,7 +49,7 @@ def sample_starts_given(rules: Rules, observations: IntMatrix, rng: Rng, states:
 
 
 @compiled
-def _admits_allowed_actions(particles: Filter) -> bool:
+def _admits_allowed_actions(particles: Particles) -> bool:
     """A group that heeds some agents only could hold a state where another's move is illegal."""
     if particles.scopes.count == 1 or not particles.rules.mask:
         return True
@@ -54,7 +61,7 @@ def _admits_allowed_actions(particles: Filter) -> bool:
 
 
 @compiled
-def _advance(particles: Filter, source: int, actions: Ints, target: int) -> bool:
+def _advance(particles: Particles, source: int, actions: Ints, target: int) -> bool:
     """Whether the successor is possible, given that the episode goes on."""
     state, successor = particles.states[source], particles.successors[target]
     _, ended = step(particles.rules, state, actions, particles.rng, successor, particles.outcome)
@@ -63,7 +70,7 @@ def _advance(particles: Filter, source: int, actions: Ints, target: int) -> bool
 
 
 @compiled
-def _settle(particles: Filter, group: int, size: int) -> None:
+def _settle(particles: Particles, group: int, size: int) -> None:
     """Normalise a group, and resample it if its weights have grown uneven."""
     first, successors = group * size, particles.successors
     logs, weights = particles.logs[first:][:size], particles.weights[first:][:size]
@@ -85,7 +92,7 @@ def _settle(particles: Filter, group: int, size: int) -> None:
 
 @compiled
 def advance_rows(
-    particles: Filter, actions: Ints, observations: IntMatrix, first: int, last: int, weigh: bool
+    particles: Particles, actions: Ints, observations: IntMatrix, first: int, last: int, weigh: bool
 ) -> None:
     """Fill these rows of `successors`. With `weigh`, weight each by its group's observations."""
     rules, logs = particles.rules, particles.logs
@@ -102,7 +109,7 @@ def advance_rows(
 
 
 @compiled
-def _reproduces(particles: Filter, agents: Ints, observations: IntMatrix) -> bool:
+def _reproduces(particles: Particles, agents: Ints, observations: IntMatrix) -> bool:
     for agent in agents:
         for entry in range(particles.observation_lengths[agent]):
             if particles.outcome.observations[agent, entry] != observations[agent, entry]:
@@ -112,7 +119,12 @@ def _reproduces(particles: Filter, agents: Ints, observations: IntMatrix) -> boo
 
 @compiled
 def update_by_rejection(
-    particles: Filter, group: int, actions: Ints, observations: IntMatrix, found: int, attempts: int
+    particles: Particles,
+    group: int,
+    actions: Ints,
+    observations: IntMatrix,
+    found: int,
+    attempts: int,
 ) -> int:
     """Go on filling a group's `successors`, `found` of which are done, and return how many are."""
     size = len(particles.states) // particles.scopes.count
@@ -131,7 +143,7 @@ def update_by_rejection(
 
 @compiled
 def resample_blocks(
-    particles: Filter, actions: Ints, observations: IntMatrix, first: int, last: int
+    particles: Particles, actions: Ints, observations: IntMatrix, first: int, last: int
 ) -> None:
     """Weight each of these blocks by the agents that looked at it, and resample it alone."""
     successors, logs, weights = particles.successors, particles.logs, particles.weights
@@ -160,7 +172,7 @@ def resample_blocks(
 
 
 @compiled
-def combine_groups(particles: Filter) -> bool:
+def combine_groups(particles: Particles) -> bool:
     """Fill `weights`, each group by its evidence, and return whether any particle is left."""
     size = len(particles.states) // particles.scopes.count
     for group in range(particles.scopes.count):

@@ -14,8 +14,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
-from mpomdp_agents.experiments.interrupts import is_interrupt
-from mpomdp_agents.experiments.text import one_line
+from mpomdp_agents.evaluation.interrupts import is_interrupt
+from mpomdp_agents.studies.text import one_line
 
 __all__ = ["main"]
 

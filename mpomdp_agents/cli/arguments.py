@@ -116,7 +116,7 @@ def planner_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def make_env(arguments: argparse.Namespace, seed: int = 0, **changes: Any) -> Any:
     """The parallel environment. `seed` is the episode's, for `--layout-seed episode`."""
-    from mpomdp_agents.experiments import cells
+    from mpomdp_agents.studies import cells
 
     options = cells.with_episode_seed(env_options(arguments) | changes, seed)
     return cells.build_env(cells.locate_problem(arguments.problem, "."), options)
@@ -124,7 +124,7 @@ def make_env(arguments: argparse.Namespace, seed: int = 0, **changes: Any) -> An
 
 def make_policy(arguments: argparse.Namespace, planner: str, env: Any, seed: int = 0) -> Any:
     """A policy with the planner options, for the episode that `env.reset(seed=seed)` begins."""
-    from mpomdp_agents.experiments.episodes import policy_seed
+    from mpomdp_agents.evaluation.episodes import policy_seed
     from mpomdp_agents.planners import make
 
     options = planner_options(arguments)

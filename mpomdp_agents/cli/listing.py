@@ -11,10 +11,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from mpomdp_agents.experiments.cells import problem_defaults
-    from mpomdp_agents.experiments.study_files import read_study, ready_studies
-    from mpomdp_agents.experiments.text import show
     from mpomdp_agents.planners import PLANNERS
+    from mpomdp_agents.studies.cells import problem_defaults
+    from mpomdp_agents.studies.study_files import read_study, ready_studies
+    from mpomdp_agents.studies.text import show
     from mpomdp_envs.registry import PROBLEMS
 
     problems = {

@@ -3,13 +3,13 @@
 import argparse
 from pathlib import Path
 
-from mpomdp_agents.cli import tabulating
+from mpomdp_agents.cli import showing
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    tabulating.add_file_arguments(parser)
+    showing.add_file_arguments(parser)
     parser.add_argument(
         "--x",
         metavar="NAME",
@@ -21,13 +21,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help=".png, .svg or .pdf (default: the first result file's name, with .png)",
     )
-    tabulating.add_metric_argument(parser)
+    showing.add_metric_argument(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from mpomdp_agents.experiments.plots import save_plot
+    from mpomdp_agents.reports.plots import save_plot
 
-    summaries = tabulating.read_summaries(arguments)
+    summaries = showing.read_summaries(arguments)
     out = arguments.out or Path(arguments.files[0]).with_suffix(".png")
     if out.exists() and any(out.samefile(path) for path in arguments.files):
         raise ValueError(f"the figure would overwrite the results in {out}")

@@ -33,11 +33,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from tqdm import tqdm
 
-    from mpomdp_agents.experiments.episodes import episode_seed
-    from mpomdp_agents.experiments.evaluation import MAX_EPISODES, MAX_SEED
-    from mpomdp_agents.recording import play_frames, write_gif
-    from mpomdp_envs.checks import check_float, check_int
+    from mpomdp_agents.evaluation.episodes import episode_seed
+    from mpomdp_agents.evaluation.evaluate import MAX_EPISODES, MAX_SEED
+    from mpomdp_agents.reports.recording import play_frames, write_gif
     from mpomdp_envs.extras import import_extra
+    from mpomdp_envs.validation import check_float, check_int
 
     import_extra("PIL.Image", "render", "mpomdp record")
     path, fps = _checked_path(arguments.out), check_float("--fps", arguments.fps, 0.1, 50)

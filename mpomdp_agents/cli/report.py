@@ -2,12 +2,12 @@
 
 import argparse
 
-from mpomdp_agents.cli import tabulating
+from mpomdp_agents.cli import showing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    tabulating.add_file_arguments(parser)
-    tabulating.add_table_arguments(parser)
+    showing.add_file_arguments(parser)
+    showing.add_table_arguments(parser)
     parser.add_argument(
         "--columns",
         metavar="NAME",
@@ -16,9 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from mpomdp_agents.experiments.tables import render
+    from mpomdp_agents.reports.tables import render
 
-    summaries = tabulating.read_summaries(arguments)
+    summaries = showing.read_summaries(arguments)
     print(
         render(summaries, arguments.format, arguments.metric, arguments.against, arguments.columns)
     )

@@ -3,7 +3,7 @@
 import argparse
 
 from mpomdp_agents.cli import arguments as shared
-from mpomdp_agents.cli import tabulating
+from mpomdp_agents.cli import showing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,16 +26,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--episodes", type=int, default=100, metavar="N", help="default: 100")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     shared.add_running_arguments(parser)
-    tabulating.add_table_arguments(parser)
+    showing.add_table_arguments(parser)
     shared.add_problem_arguments(parser)
     shared.add_planner_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from mpomdp_agents.experiments.cells import is_reference, make_cell
-    from mpomdp_agents.experiments.evaluation import MAX_EPISODES, MAX_SEED
-    from mpomdp_agents.experiments.running import run_cells
-    from mpomdp_envs.checks import check_int
+    from mpomdp_agents.evaluation.evaluate import MAX_EPISODES, MAX_SEED
+    from mpomdp_agents.studies.cells import is_reference, make_cell
+    from mpomdp_agents.studies.running import run_cells
+    from mpomdp_envs.validation import check_int
 
     options, rules = shared.planner_options(arguments), shared.assigned(arguments.planning_model)
     cells = [
@@ -50,13 +50,13 @@ def run(arguments: argparse.Namespace) -> int:
         )
         for planner in dict.fromkeys(arguments.planners or ["auto"])
     ]
-    tabulating.check_against(arguments, [cell.label for cell in cells])
+    showing.check_against(arguments, [cell.label for cell in cells])
     for cell in cells:
         cell.check()
     result = run_cells(
         cells, arguments.out, arguments.jobs, arguments.scheduler, progress=not arguments.quiet
     )
-    return tabulating.print_result(arguments, result)
+    return showing.print_result(arguments, result)
 
 
 def _reference(text: str) -> str:

@@ -25,8 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from mpomdp_agents.offline.solution import improve_with_bar
     from mpomdp_agents.offline.solver import DEFAULT_SECONDS, Budget, Solver
-    from mpomdp_agents.offline.solving import improve_with_bar
 
     given = {k: v for k, v in vars(arguments).items() if k in ("precision", "memory_limit")}
     budget = Budget(getattr(arguments, "time_limit", DEFAULT_SECONDS), None, **given)

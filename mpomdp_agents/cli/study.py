@@ -2,7 +2,7 @@
 
 import argparse
 
-from mpomdp_agents.cli import tabulating
+from mpomdp_agents.cli import showing
 from mpomdp_agents.cli.arguments import add_running_arguments
 
 
@@ -24,15 +24,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--dry-run", action="store_true", help="check the study and list its cells; run nothing"
     )
     add_running_arguments(parser)
-    tabulating.add_table_arguments(parser)
+    showing.add_table_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from mpomdp_agents.experiments.running import run_cells
-    from mpomdp_agents.experiments.study import load_cells
+    from mpomdp_agents.studies.running import run_cells
+    from mpomdp_agents.studies.study import load_cells
 
     cells = load_cells(arguments.study, arguments.episodes)
-    tabulating.check_against(arguments, [cell.label for cell in cells])
+    showing.check_against(arguments, [cell.label for cell in cells])
     if arguments.dry_run:
         for cell in cells:
             print(f"{cell.episodes:>6}  {cell}")
@@ -46,4 +46,4 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.cell_seconds,
         progress=not arguments.quiet,
     )
-    return tabulating.print_result(arguments, result)
+    return showing.print_result(arguments, result)

@@ -18,8 +18,8 @@ from mpomdp_agents.coordination.scopes import (
 from mpomdp_agents.coordination.ties import best_at_random
 from mpomdp_envs.compiled import BoolMatrix, Floats, Ints, Rng, Struct
 from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.indexing import signed, unsigned
 from mpomdp_envs.compiled.structs import Bools
-from mpomdp_envs.indexing import signed, unsigned
 
 MAX_TERMS = 2**24  # additions in one maximisation
 

@@ -4,9 +4,9 @@ import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from mpomdp_envs.checks import check_choice
-from mpomdp_envs.inputs import agent_index
 from mpomdp_envs.model import Model
+from mpomdp_envs.runtime.inputs import agent_index
+from mpomdp_envs.validation import check_choice
 
 Scope = tuple[int, ...]  # agents, in ascending order
 

@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from mpomdp_agents.coordination.graphs import Scope
 from mpomdp_agents.coordination.scopes import Indices, running_total, table_size
 from mpomdp_agents.coordination.ties import best_at_random
-from mpomdp_envs.calls import copy
 from mpomdp_envs.compiled import BoolMatrix, FloatMatrix, Floats, Ints, Rng, Struct
 from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.indexing import unsigned
 from mpomdp_envs.compiled.structs import ArrayOf, scratch
-from mpomdp_envs.indexing import unsigned
+from mpomdp_envs.runtime.calls import copy
 
 _CONVERGED = 1e-9
 _EDGE = np.dtype(

@@ -6,8 +6,8 @@ import numpy as np
 
 from mpomdp_agents.offline.solver import Solver
 from mpomdp_envs.compiled import FloatMatrix, Floats, Ints
-from mpomdp_envs.formats.dynamics import Observations
-from mpomdp_envs.formats.tables import all_joint
+from mpomdp_envs.tabular.dynamics import Observations
+from mpomdp_envs.tabular.tables import all_joint
 
 
 class Controller:

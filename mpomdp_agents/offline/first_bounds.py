@@ -8,7 +8,7 @@ from scipy import sparse
 
 from mpomdp_agents.offline.problem import Problem
 from mpomdp_envs.compiled import FloatMatrix
-from mpomdp_envs.formats.cells import spans
+from mpomdp_envs.tabular.cells import spans
 
 Bounds = tuple[FloatMatrix, FloatMatrix]  # lower and upper, each [action, state]
 

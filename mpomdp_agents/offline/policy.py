@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from mpomdp_agents.beliefs.belief import Belief, DeprivationWarning
 from mpomdp_agents.offline.controller import Controller
 from mpomdp_agents.offline.memo import controller_for
-from mpomdp_agents.policy import Policy
-from mpomdp_agents.results import Belief, DeprivationWarning, RootTable, SearchInfo
+from mpomdp_agents.policies.base import Policy
+from mpomdp_agents.policies.search_info import RootTable, SearchInfo
 from mpomdp_envs.compiled import Floats, IntMatrix, Ints
-from mpomdp_envs.formats.dynamics import as_tuples, frozen
 from mpomdp_envs.model import Model
+from mpomdp_envs.tabular.dynamics import as_tuples, frozen
 
 
 class OfflinePolicy(Policy):

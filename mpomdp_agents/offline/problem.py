@@ -8,9 +8,9 @@ from scipy import sparse
 
 from mpomdp_envs.compiled import FloatMatrix, Floats, Ints, Struct
 from mpomdp_envs.compiled.functions import compiled
-from mpomdp_envs.formats.rewards import Rewards, reward_of
-from mpomdp_envs.formats.rows import as_matrix
-from mpomdp_envs.formats.tabulating import Tabulation
+from mpomdp_envs.tabular.rewards import Rewards, reward_of
+from mpomdp_envs.tabular.rows import as_matrix
+from mpomdp_envs.tabular.tabulating import Tabulation
 
 
 class Sparse(Struct):

@@ -12,9 +12,9 @@ from scipy import sparse
 from mpomdp_agents.offline import first_bounds
 from mpomdp_agents.offline.problem import Problem
 from mpomdp_agents.offline.trials import Trials
-from mpomdp_envs.checks import check_float, check_int
-from mpomdp_envs.formats.tabulating import tabulate
 from mpomdp_envs.model import Model
+from mpomdp_envs.tabular.tabulating import tabulate
+from mpomdp_envs.validation import check_float, check_int
 
 DEFAULT_SECONDS = 60.0
 DEFAULT_PRECISION = 1e-5

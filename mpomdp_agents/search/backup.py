@@ -1,7 +1,7 @@
 """The end of a simulation that follows a single state."""
 
-from mpomdp_agents.search.simulation import Simulation, accumulate, fresh_gain, roll_out
 from mpomdp_agents.search.statistics import Statistics, record_return
+from mpomdp_agents.simulation.stepping import Simulation, accumulate, fresh_gain, roll_out
 from mpomdp_envs.compiled import IntMatrix, Ints
 from mpomdp_envs.compiled.functions import compiled
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from mpomdp_agents.search.keys import Keys
-from mpomdp_agents.search.simulation import Simulation
 from mpomdp_agents.search.statistics import Statistics, new_node
 from mpomdp_agents.search.storage import ABSENT, Store, Table, combine, has_room
 from mpomdp_agents.search.tree import Tree
+from mpomdp_agents.simulation.stepping import Simulation
 from mpomdp_envs.compiled import FloatMatrix, Floats, IntMatrix, Ints, Struct
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.structs import IntCube, scratch

@@ -15,13 +15,6 @@ from mpomdp_agents.beliefs.sampling import draw_index, draw_state, normalize_log
 from mpomdp_agents.search.belief_nodes import ROOT, Beliefs, ParticleTree, enter, node_key, prepare
 from mpomdp_agents.search.keys import hash_actions, scope_hash
 from mpomdp_agents.search.selection import select_actions
-from mpomdp_agents.search.simulation import (
-    accumulate,
-    advance,
-    fresh_gain,
-    roll_out,
-    spare_state,
-)
 from mpomdp_agents.search.statistics import record_return
 from mpomdp_agents.search.storage import (
     ABSENT,
@@ -30,9 +23,16 @@ from mpomdp_agents.search.storage import (
     list_item,
     list_length,
 )
-from mpomdp_envs.calls import copy, copy_rows, log_likelihood
+from mpomdp_agents.simulation.stepping import (
+    accumulate,
+    advance,
+    fresh_gain,
+    roll_out,
+    spare_state,
+)
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.runtime import Runtime
+from mpomdp_envs.runtime.calls import copy, copy_rows, log_likelihood
 
 _OBSERVATION_TRIES = 20
 

@@ -1,9 +1,9 @@
 """What a history tree consists of."""
 
 from mpomdp_agents.search.keys import Keys
-from mpomdp_agents.search.simulation import Simulation
 from mpomdp_agents.search.statistics import Statistics, new_node
 from mpomdp_agents.search.storage import Store, Table, has_room
+from mpomdp_agents.simulation.stepping import Simulation
 from mpomdp_envs.compiled import IntMatrix, Struct
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.structs import IntCube, Longs

@@ -13,14 +13,14 @@ from mpomdp_agents.search.histories import Histories, NodeLog, add_node, has_spa
 from mpomdp_agents.search.keys import hash_actions, hash_observations, scope_hash
 from mpomdp_agents.search.rerooting import keep_subtrees, load_rerooting
 from mpomdp_agents.search.selection import select_actions
-from mpomdp_agents.search.simulation import advance, fresh_gain, spare_state
 from mpomdp_agents.search.storage import ABSENT, Store, combine, home_of, locate, prefetch
 from mpomdp_agents.search.tree import Tree
-from mpomdp_envs.calls import copy, copy_rows
+from mpomdp_agents.simulation.stepping import advance, fresh_gain, spare_state
 from mpomdp_envs.compiled import IntMatrix, Ints
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.structs import scratch
 from mpomdp_envs.runtime import Runtime
+from mpomdp_envs.runtime.calls import copy, copy_rows
 
 _FIRST_STEP_ENTRIES = 2**20  # The room for first steps, in integers.
 

@@ -16,7 +16,6 @@ from mpomdp_agents.search.backup import roll_out_and_back_up
 from mpomdp_agents.search.belief_nodes import ROOT, Beliefs, ParticleTree, enter, node_key, prepare
 from mpomdp_agents.search.keys import hash_actions, hash_observations, scope_hash
 from mpomdp_agents.search.selection import select_actions
-from mpomdp_agents.search.simulation import advance, fresh_gain, spare_state
 from mpomdp_agents.search.storage import (
     ABSENT,
     Store,
@@ -26,10 +25,11 @@ from mpomdp_agents.search.storage import (
     locate,
     put,
 )
-from mpomdp_envs.calls import copy, copy_rows, log_likelihood
+from mpomdp_agents.simulation.stepping import advance, fresh_gain, spare_state
 from mpomdp_envs.compiled import Floats, IntMatrix, Ints
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.runtime import Runtime
+from mpomdp_envs.runtime.calls import copy, copy_rows, log_likelihood
 
 # An action visited n times takes new observations while it has at most node_particles * n**this.
 WIDENING_EXPONENT = 0.1

@@ -6,15 +6,15 @@ import numpy as np
 
 from mpomdp_agents.coordination.maximizer import maximize
 from mpomdp_agents.coordination.scopes import members_of, set_from_index, table_index
-from mpomdp_agents.results import RootTable
-from mpomdp_agents.search.simulation import Simulation
+from mpomdp_agents.policies.search_info import RootTable
 from mpomdp_agents.search.statistics import CHUNK, TRIED, Statistics, block_at
 from mpomdp_agents.search.storage import ABSENT
 from mpomdp_agents.search.untried import count_joint, set_from_rank
-from mpomdp_envs.calls import fill_mask
+from mpomdp_agents.simulation.stepping import Simulation
 from mpomdp_envs.compiled import BoolMatrix, Ints
 from mpomdp_envs.compiled.functions import compiled
-from mpomdp_envs.indexing import signed
+from mpomdp_envs.compiled.indexing import signed
+from mpomdp_envs.runtime.calls import fill_mask
 
 # A row for each tried action, in the order of the factors.
 _ROW = np.dtype([("factor", "i8"), ("code", "i8"), ("value", "f8"), ("count", "i8")])

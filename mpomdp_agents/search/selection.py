@@ -6,7 +6,6 @@ import numpy as np
 
 from mpomdp_agents.coordination.maximizer import maximize
 from mpomdp_agents.coordination.scopes import members_of, set_from_index, table_index
-from mpomdp_agents.search.simulation import Simulation
 from mpomdp_agents.search.statistics import (
     CHUNK,
     TRIED,
@@ -17,10 +16,11 @@ from mpomdp_agents.search.statistics import (
 )
 from mpomdp_agents.search.storage import ABSENT
 from mpomdp_agents.search.untried import count_joint, set_from_rank, shuffled_rank
-from mpomdp_envs.calls import fill_mask
+from mpomdp_agents.simulation.stepping import Simulation
 from mpomdp_envs.compiled import IntMatrix, Rng
 from mpomdp_envs.compiled.functions import compiled
-from mpomdp_envs.indexing import signed
+from mpomdp_envs.compiled.indexing import signed
+from mpomdp_envs.runtime.calls import fill_mask
 
 _TABULATED = 16_384
 _ROOT_LOGS = np.sqrt(np.log1p(np.arange(_TABULATED)))

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from mpomdp_envs.compiled import Struct
 from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.indexing import unsigned
 from mpomdp_envs.compiled.rng import mix
 from mpomdp_envs.compiled.structs import ArrayOf
-from mpomdp_envs.indexing import unsigned
 
 ABSENT = -1
 _CELL = np.dtype([("key", np.int64), ("item", np.int32), ("owner", np.int32)])

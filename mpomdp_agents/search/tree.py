@@ -9,10 +9,10 @@ import numpy as np
 
 from mpomdp_agents.coordination.graphs import Scope
 from mpomdp_agents.search.keys import new_keys
-from mpomdp_agents.search.simulation import Root, new_simulation
 from mpomdp_agents.search.statistics import CHUNK, new_statistics, order_factors
 from mpomdp_agents.search.storage import Store, Table, has_room
 from mpomdp_agents.settings import MEGABYTE, Settings, check_fits
+from mpomdp_agents.simulation.stepping import Root, new_simulation
 from mpomdp_envs.compiled import IntMatrix, Ints
 from mpomdp_envs.runtime import Runtime
 

@@ -8,9 +8,9 @@ from mpomdp_envs.checking.bounds import with_bounds_checks
 from mpomdp_envs.checking.likelihoods import check_likelihood
 from mpomdp_envs.checking.probe import Probe
 from mpomdp_envs.checking.walking import check_blind, check_masks, walk
-from mpomdp_envs.checks import check_int, check_seed
 from mpomdp_envs.model import Model
 from mpomdp_envs.registry import as_model
+from mpomdp_envs.validation import check_int, check_seed
 
 __all__ = ["check_model"]
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpomdp_envs import calls
 from mpomdp_envs.checking.snapshots import snapshot
 from mpomdp_envs.compiled import BoolMatrix, Floats, IntMatrix, Ints, Rng
 from mpomdp_envs.compiled.rng import draw_seed
 from mpomdp_envs.model import Model
+from mpomdp_envs.runtime import calls
 
 # Planners reuse buffers, so a kernel that leaves an entry alone gets a leftover there.
 _UNWRITTEN = -(2**30)

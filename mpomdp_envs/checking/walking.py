@@ -9,7 +9,7 @@ import numpy as np
 
 from mpomdp_envs.checking.probe import Probe, Step
 from mpomdp_envs.compiled import BoolMatrix, IntMatrix, Ints
-from mpomdp_envs.inputs import read_actions
+from mpomdp_envs.runtime.inputs import read_actions
 
 _MASK_PAIRS = 200
 

@@ -7,9 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpomdp_envs.compiled import Floats, Ints
-from mpomdp_envs.formats.cells import Cells
 from mpomdp_envs.formats.header import Header
-from mpomdp_envs.formats.limits import FileError
 from mpomdp_envs.formats.text import Statement
 from mpomdp_envs.formats.words import (
     ANY,
@@ -21,6 +19,8 @@ from mpomdp_envs.formats.words import (
     read_number,
     read_numbers,
 )
+from mpomdp_envs.tabular.cells import Cells
+from mpomdp_envs.tabular.limits import FileError
 
 SHORTHANDS = ("uniform", "identity", "reset")
 

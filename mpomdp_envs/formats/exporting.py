@@ -13,18 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpomdp_envs.compiled import Floats
-from mpomdp_envs.formats.dynamics import as_tuples
 from mpomdp_envs.formats.entries import SHORTHANDS
-from mpomdp_envs.formats.exploring import Node
 from mpomdp_envs.formats.loading import HORIZON_COMMENT, FileModel
-from mpomdp_envs.formats.rewards import list_rewards
-from mpomdp_envs.formats.rows import as_matrix
-from mpomdp_envs.formats.tabulating import FORBIDDEN, Tabulation, tabulate
 from mpomdp_envs.formats.text import ENTRY_KEYWORDS, HEADER_KEYWORDS
-from mpomdp_envs.inputs import read_observations
 from mpomdp_envs.model import Model
 from mpomdp_envs.python_model.runtime import AdaptedModel
 from mpomdp_envs.registry import as_model
+from mpomdp_envs.runtime.inputs import read_observations
+from mpomdp_envs.tabular.dynamics import as_tuples
+from mpomdp_envs.tabular.exploring import Node
+from mpomdp_envs.tabular.rewards import list_rewards
+from mpomdp_envs.tabular.rows import as_matrix
+from mpomdp_envs.tabular.tabulating import FORBIDDEN, Tabulation, tabulate
 
 __all__ = ["export"]
 

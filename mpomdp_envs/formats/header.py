@@ -5,9 +5,6 @@ import dataclasses
 import numpy as np
 
 from mpomdp_envs.compiled import Floats
-from mpomdp_envs.formats import limits
-from mpomdp_envs.formats.limits import FileError, check_size
-from mpomdp_envs.formats.rows import is_rounded_one
 from mpomdp_envs.formats.text import START_KEYWORDS, Statement
 from mpomdp_envs.formats.words import (
     ANY,
@@ -19,6 +16,9 @@ from mpomdp_envs.formats.words import (
     read_number,
     read_numbers,
 )
+from mpomdp_envs.tabular import limits
+from mpomdp_envs.tabular.limits import FileError, check_size
+from mpomdp_envs.tabular.rows import is_rounded_one
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

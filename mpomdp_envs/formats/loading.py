@@ -10,16 +10,16 @@ from typing import Any
 
 from scipy import sparse
 
-from mpomdp_envs.checks import check_float, check_options
-from mpomdp_envs.formats import tables
 from mpomdp_envs.formats.entries import EntryReader
 from mpomdp_envs.formats.header import Header, read_header
-from mpomdp_envs.formats.limits import FileError
-from mpomdp_envs.formats.rewards import resolve_rewards
-from mpomdp_envs.formats.rows import from_matrix, resolve_rows
 from mpomdp_envs.formats.text import ENTRY_KEYWORDS, read_text, statements
 from mpomdp_envs.model import Model, PlannerDefaults
 from mpomdp_envs.registry import make
+from mpomdp_envs.tabular import tables
+from mpomdp_envs.tabular.limits import FileError
+from mpomdp_envs.tabular.rewards import resolve_rewards
+from mpomdp_envs.tabular.rows import from_matrix, resolve_rows
+from mpomdp_envs.validation import check_float, check_options
 from mpomdp_envs.views.parallel import ParallelView
 
 __all__ = ["load"]

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from mpomdp_envs.formats.limits import MAX_BYTES, FileError
+from mpomdp_envs.tabular.limits import MAX_BYTES, FileError
 
 HEADER_KEYWORDS = ("agents", "discount", "values", "states", "actions", "observations")
 START_KEYWORDS = ("start", "start include", "start exclude")

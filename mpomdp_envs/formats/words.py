@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpomdp_envs.checks import check_choice
 from mpomdp_envs.compiled import Floats, Ints
-from mpomdp_envs.formats.limits import FileError, check_size
+from mpomdp_envs.tabular.cells import ANY
+from mpomdp_envs.tabular.limits import FileError, check_size
+from mpomdp_envs.validation import check_choice
 
-ANY = -1  # the index that `*` stands for
 MAX_CHANCE = 1 + 1e-6  # A program that sums probabilities can print a little over 1.
 
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")

@@ -4,9 +4,8 @@ import functools
 
 import numpy as np
 
-from mpomdp_envs.checks import check_float, check_int
 from mpomdp_envs.compiled import Floats, IntMatrix, Ints, Outcome, Rng, Struct, kernel
-from mpomdp_envs.indexing import unsigned
+from mpomdp_envs.compiled.indexing import unsigned
 from mpomdp_envs.model import MAX_AGENTS, Model, PlannerDefaults
 from mpomdp_envs.problems.grid import (
     EAST,
@@ -21,6 +20,7 @@ from mpomdp_envs.problems.grid import (
     report,
     report_positions,
 )
+from mpomdp_envs.validation import check_float, check_int
 
 _STAY = 4
 _FLIGHT_ORDER = np.array([NORTH, SOUTH, WEST, EAST, _STAY])

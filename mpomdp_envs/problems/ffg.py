@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpomdp_envs.checks import check_float, check_int
 from mpomdp_envs.model import MAX_AGENTS, Model, PlannerDefaults, StateBlocks
 from mpomdp_envs.problems import ffg_rules as rules
 from mpomdp_envs.problems.ffg_guide import ffg_guide
+from mpomdp_envs.validation import check_float, check_int
 
 _HOUSES_PER_BLOCK = 4
 

@@ -4,7 +4,7 @@ import inspect
 import itertools
 
 from mpomdp_envs.compiled import Floats, IntMatrix, Ints, Outcome, Rng, Struct, kernel
-from mpomdp_envs.indexing import unsigned
+from mpomdp_envs.compiled.indexing import unsigned
 
 LEFT, RIGHT, NO_SIDE = range(3)
 FLAMES, SIDE = range(2)

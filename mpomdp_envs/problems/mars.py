@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpomdp_envs.checks import check_bool, check_float, check_int, check_seed
 from mpomdp_envs.compiled import IntMatrix
 from mpomdp_envs.model import Model, PlannerDefaults, StateBlocks
 from mpomdp_envs.problems import grid
 from mpomdp_envs.problems import mars_rules as rules
 from mpomdp_envs.problems.mars_guide import mars_guide
+from mpomdp_envs.validation import check_bool, check_float, check_int, check_seed
 
 _MAX_ROVERS = 4096
 _MAX_ROCKS = 4096

@@ -16,8 +16,8 @@ from mpomdp_envs.compiled import (
     Struct,
     kernel,
 )
+from mpomdp_envs.compiled.indexing import unsigned
 from mpomdp_envs.compiled.structs import ArrayOf
-from mpomdp_envs.indexing import unsigned
 from mpomdp_envs.problems.grid import (
     EAST,
     NORTH,

@@ -6,7 +6,6 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from mpomdp_envs.calls import copy
 from mpomdp_envs.compiled import (
     BoolMatrix,
     FloatMatrix,
@@ -20,6 +19,7 @@ from mpomdp_envs.compiled import (
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.rng import next_word
 from mpomdp_envs.compiled.structs import Longs
+from mpomdp_envs.runtime.calls import copy
 
 REWARD, TERMINATED = range(2)
 

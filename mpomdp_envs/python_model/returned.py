@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from mpomdp_envs.inputs import in_agent_order, read_actions, read_observation_rows
 from mpomdp_envs.model import Model
 from mpomdp_envs.python_model.kernels import REWARD, TERMINATED, Bridge
+from mpomdp_envs.runtime.inputs import in_agent_order, read_actions, read_observation_rows
 
 _MAX_PROBABILITY = 1 + 1e-6  # allows for rounding
 _SEQUENCES = (list, tuple, np.ndarray)

@@ -8,7 +8,6 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from mpomdp_envs.calls import Rules
 from mpomdp_envs.compiled import IntMatrix, Struct
 from mpomdp_envs.model import Guide, Model, PlannerDefaults
 from mpomdp_envs.python_model import kernels
@@ -16,6 +15,7 @@ from mpomdp_envs.python_model.callbacks import Callbacks
 from mpomdp_envs.python_model.interface import PythonModel, provides
 from mpomdp_envs.python_model.states import AnyState, StateTable
 from mpomdp_envs.runtime import Runtime
+from mpomdp_envs.runtime.calls import Rules
 
 _SAME_NAME = ("first_observations", "start_given", "mask", "rollout")
 _GUIDE_METHODS = ("guide_start", "guide_act", "guide_update")

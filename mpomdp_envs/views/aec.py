@@ -4,7 +4,7 @@ from typing import Any
 
 from pettingzoo.utils.conversions import parallel_to_aec_wrapper
 
-from mpomdp_envs.inputs import agent_index, read_integers
+from mpomdp_envs.runtime.inputs import agent_index, read_integers
 from mpomdp_envs.views.parallel import ParallelView
 from mpomdp_envs.views.simulator import Simulator
 

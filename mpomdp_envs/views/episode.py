@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from mpomdp_envs.checks import check_choice, check_seed
 from mpomdp_envs.compiled import IntMatrix, Ints, Rng
 from mpomdp_envs.compiled.rng import draw_seed
-from mpomdp_envs.inputs import read_actions
 from mpomdp_envs.model import Model
 from mpomdp_envs.rendering.canvas import pillow
 from mpomdp_envs.rendering.frames import as_frame, as_text
 from mpomdp_envs.rendering.scene import Scene
 from mpomdp_envs.rendering.window import Window, import_pygame
 from mpomdp_envs.runtime import Steps
+from mpomdp_envs.runtime.inputs import read_actions
+from mpomdp_envs.validation import check_choice, check_seed
 from mpomdp_envs.views.simulator import Simulator
 
 RENDER_MODES = ["ansi", "rgb_array", "human"]

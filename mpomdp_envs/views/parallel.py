@@ -7,10 +7,10 @@ import numpy as np
 from gymnasium import spaces
 from pettingzoo import ParallelEnv
 
-from mpomdp_envs.checks import check_bool
 from mpomdp_envs.compiled import Floats, IntMatrix
-from mpomdp_envs.inputs import agent_index, observations_by_agent
 from mpomdp_envs.model import Model
+from mpomdp_envs.runtime.inputs import agent_index, observations_by_agent
+from mpomdp_envs.validation import check_bool
 from mpomdp_envs.views.episode import RENDER_MODES, Episode
 
 ByAgent = dict[str, Any]

@@ -6,11 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpomdp_envs.checks import check_int, check_seed
 from mpomdp_envs.compiled import IntMatrix
 from mpomdp_envs.compiled.rng import Rng, seeded_rng
-from mpomdp_envs.inputs import agent_index, observations_by_agent, read_actions, read_observation
 from mpomdp_envs.model import Model
+from mpomdp_envs.runtime.inputs import (
+    agent_index,
+    observations_by_agent,
+    read_actions,
+    read_observation,
+)
+from mpomdp_envs.validation import check_int, check_seed
 
 Seed = np.random.Generator | int | None
 

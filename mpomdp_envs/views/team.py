@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from mpomdp_envs.compiled import IntMatrix
 from mpomdp_envs.compiled.structs import IntCube
-from mpomdp_envs.inputs import joined_observations
 from mpomdp_envs.model import Model
 from mpomdp_envs.runtime import Runtime
+from mpomdp_envs.runtime.inputs import joined_observations
 from mpomdp_envs.views.episode import RENDER_MODES, Episode
 
 

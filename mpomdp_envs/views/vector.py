@@ -9,12 +9,12 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from mpomdp_envs.checks import check_int, check_seed
 from mpomdp_envs.compiled import IntMatrix, Rng
 from mpomdp_envs.compiled.rng import draw_seed
 from mpomdp_envs.compiled.structs import Bools, IntCube
-from mpomdp_envs.inputs import joined_observations, read_actions
 from mpomdp_envs.model import Model
+from mpomdp_envs.runtime.inputs import joined_observations, read_actions
+from mpomdp_envs.validation import check_int, check_seed
 from mpomdp_envs.views.episode import reset_options
 from mpomdp_envs.views.simulator import Simulator
 from mpomdp_envs.views.team import joined_masks, team_spaces

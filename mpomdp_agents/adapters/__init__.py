@@ -1,0 +1,1 @@
+"""Other libraries' wrappers and protocols."""

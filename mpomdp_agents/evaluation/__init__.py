@@ -1,0 +1,1 @@
+"""Playing episodes with any policy, and the intervals of their returns."""

@@ -1,1 +1,0 @@
-"""Evaluation, studies, result files, tables and plots."""

@@ -1,0 +1,89 @@
+"""Which cells go in which panel of a figure. A line never joins cells that differ in anything
+but the setting on the x axis."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from mpomdp_agents.reports.summaries import Summary, group, order, varying
+from mpomdp_agents.studies.setups import canonical
+from mpomdp_agents.studies.text import show
+
+_BUDGETS = ("simulations", "time_limit")
+
+
+class Panel(NamedTuple):
+    title: list[str]  # the problem, then the settings that set this panel apart
+    world: str  # equal for panels whose returns are comparable
+    lines: list[list[Summary]]  # one label each
+
+
+def choose_x(summaries: Sequence[Summary], wanted: str | None) -> str:
+    counts: dict[str, set[float]] = {}
+    for cell in summaries:
+        for name in cell.fields:
+            if (number := position(cell, name)) is not None:
+                counts.setdefault(name, set()).add(number)
+    budgets = sorted((k for k in _BUDGETS if k in counts), key=lambda name: -len(counts[name]))
+    if wanted is None:
+        varies = [name for name in ("n_agents", *budgets) if len(counts[name]) > 1]
+        return varies[0] if varies else "n_agents"
+    if wanted == "budget":
+        if not budgets:
+            raise ValueError("no cell in these results sets simulations or time_limit")
+        return budgets[0]
+    name = "n_agents" if wanted == "agents" else wanted.replace("-", "_")
+    if name not in counts:
+        raise ValueError(
+            f"{wanted!r} is no numeric setting; choose from agents, budget, {', '.join(counts)}"
+        )
+    return name
+
+
+def position(cell: Summary, x: str) -> float | None:
+    """None for a cell without the setting, such as a baseline on an axis of budgets."""
+    value = cell.fields.get(x)
+    return value if isinstance(value, int | float) and not isinstance(value, bool) else None
+
+
+def arrange(summaries: Sequence[Summary], x: str) -> list[Panel]:
+    panels = []
+    for cells in group(summaries, ["problem"]):
+        names = [name for name in varying([cell.world for cell in cells]) if name != x]
+        worlds = group(cells, names)
+        for world in sorted(worlds, key=lambda w: [order(w[0].world.get(k)) for k in names]):
+            title = [cells[0].settings.problem]
+            title += [_phrase(name, world[0].world.get(name)) for name in names]
+            for options, members in _split(world, x):
+                details = [_phrase(name, value) for name, value in options.items()]
+                panels.append(Panel(title + details, canonical(title), group(members, ["label"])))
+    return panels
+
+
+def _split(cells: Sequence[Summary], x: str) -> list[tuple[dict[str, Any], list[Summary]]]:
+    """A panel per value of each option that varies within a planner.
+
+    A planner that never has the option appears in all of them.
+    """
+    lines = group(cells, ["label"])
+    names = dict.fromkeys(
+        name for line in lines for name in varying([cell.method for cell in line]) if name != x
+    )
+    needs: dict[Summary, dict[str, Any]] = {}
+    for line in lines:
+        own = [name for name in names if any(name in cell.method for cell in line)]
+        needs |= {cell: {name: cell.method.get(name) for name in own} for cell in line}
+    chosen: list[dict[str, Any]] = []
+    for need in sorted(needs.values(), key=len, reverse=True):
+        if not any(need.items() <= options.items() for options in chosen):
+            chosen.append(need)
+    chosen.sort(key=lambda options: [order(options.get(name)) for name in names])
+    return [
+        (options, [cell for cell in cells if needs[cell].items() <= options.items()])
+        for options in chosen
+    ]
+
+
+def _phrase(name: str, value: Any) -> str:
+    if name == "n_agents":
+        return f"{value} agent" + "s" * (value != 1)
+    return f"{name}={show(value)}"

@@ -1,0 +1,1 @@
+"""What every planner does with the model: stepping it, within a budget."""

@@ -1,0 +1,1 @@
+"""Grids of experiments, their result files, and the workers that run them."""

@@ -1,0 +1,50 @@
+"""Everything that decides an episode's outcome. Episodes are pooled only if these are equal."""
+
+import dataclasses
+import functools
+import json
+from typing import Any
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Setup:
+    problem: str
+    file_sha256: str | None  # of a model file
+    env: dict[str, Any]
+    planner: str
+    options: dict[str, Any]
+    planning_model: dict[str, Any]  # the environment's options that the planner sees differently
+    seed: int
+    version: str  # of the package
+
+    @functools.cached_property
+    def key(self) -> str:
+        return canonical(dataclasses.asdict(self))
+
+    @functools.cached_property
+    def world(self) -> dict[str, Any]:
+        """What two cells must share for their episodes to be pairs."""
+        fixed = {"problem": self.problem, "seed": self.seed, "version": self.version}
+        if self.file_sha256 is not None:
+            fixed["file_sha256"] = self.file_sha256[:12]
+        return {f"env.{k}" if k in fixed else k: value for k, value in self.env.items()} | fixed
+
+    @functools.cached_property
+    def method(self) -> dict[str, Any]:
+        """The planner's options, under names that differ from those in `world`."""
+        taken = {*self.world, "planner", "label", "n_agents"}
+        named = {f"options.{k}" if k in taken else k: value for k, value in self.options.items()}
+        return named | {f"planning_model.{k}": value for k, value in self.planning_model.items()}
+
+
+def canonical(value: Any) -> str:
+    """One spelling for equal values: keys in order, and 1.0 as 1."""
+    return json.dumps(_whole_numbers(value), sort_keys=True)
+
+
+def _whole_numbers(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _whole_numbers(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_whole_numbers(entry) for entry in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value

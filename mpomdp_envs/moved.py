@@ -1,0 +1,149 @@
+"""Where the modules and names of earlier releases are now, so that old imports keep working."""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# A module's old name, and its name now. Both give the same object.
+MODULES = {
+    "mpomdp_agents.baselines": "mpomdp_agents.policies.baselines",
+    "mpomdp_agents.batching": "mpomdp_agents.adapters.predicting",
+    "mpomdp_agents.cli.tabulating": "mpomdp_agents.cli.showing",
+    "mpomdp_agents.experiments.cells": "mpomdp_agents.studies.cells",
+    "mpomdp_agents.experiments.clock": "mpomdp_agents.evaluation.clock",
+    "mpomdp_agents.experiments.cluster": "mpomdp_agents.studies.cluster",
+    "mpomdp_agents.experiments.episodes": "mpomdp_agents.evaluation.episodes",
+    "mpomdp_agents.experiments.evaluation": "mpomdp_agents.evaluation.evaluate",
+    "mpomdp_agents.experiments.grids": "mpomdp_agents.studies.grids",
+    "mpomdp_agents.experiments.interrupts": "mpomdp_agents.evaluation.interrupts",
+    "mpomdp_agents.experiments.intervals": "mpomdp_agents.evaluation.intervals",
+    "mpomdp_agents.experiments.markup": "mpomdp_agents.reports.markup",
+    "mpomdp_agents.experiments.metrics": "mpomdp_agents.reports.metrics",
+    "mpomdp_agents.experiments.outside": "mpomdp_agents.evaluation.outside",
+    "mpomdp_agents.experiments.panels": "mpomdp_agents.reports.panels",
+    "mpomdp_agents.experiments.plots": "mpomdp_agents.reports.plots",
+    "mpomdp_agents.experiments.progress": "mpomdp_agents.evaluation.progress",
+    "mpomdp_agents.experiments.records": "mpomdp_agents.studies.records",
+    "mpomdp_agents.experiments.running": "mpomdp_agents.studies.running",
+    "mpomdp_agents.experiments.settings": "mpomdp_agents.studies.setups",
+    "mpomdp_agents.experiments.study": "mpomdp_agents.studies.study",
+    "mpomdp_agents.experiments.study_files": "mpomdp_agents.studies.study_files",
+    "mpomdp_agents.experiments.styles": "mpomdp_agents.reports.styles",
+    "mpomdp_agents.experiments.summaries": "mpomdp_agents.reports.summaries",
+    "mpomdp_agents.experiments.tables": "mpomdp_agents.reports.tables",
+    "mpomdp_agents.experiments.text": "mpomdp_agents.studies.text",
+    "mpomdp_agents.experiments.workers": "mpomdp_agents.studies.workers",
+    "mpomdp_agents.offline.solving": "mpomdp_agents.offline.solution",
+    "mpomdp_agents.planning_policy": "mpomdp_agents.policies.planning",
+    "mpomdp_agents.policy": "mpomdp_agents.policies.base",
+    "mpomdp_agents.recording": "mpomdp_agents.reports.recording",
+    "mpomdp_agents.results": "mpomdp_agents.policies.search_info",
+    "mpomdp_agents.search.budget": "mpomdp_agents.simulation.budget",
+    "mpomdp_agents.search.simulation": "mpomdp_agents.simulation.stepping",
+    "mpomdp_agents.tree_policy": "mpomdp_agents.search.policy",
+    "mpomdp_agents.unwrapping": "mpomdp_agents.adapters.unwrapping",
+    "mpomdp_agents.work": "mpomdp_envs.runtime.work",
+    "mpomdp_agents.wrapper_checks": "mpomdp_agents.adapters.wrapper_checks",
+    "mpomdp_envs.batches": "mpomdp_envs.runtime.batches",
+    "mpomdp_envs.calls": "mpomdp_envs.runtime.calls",
+    "mpomdp_envs.checks": "mpomdp_envs.validation",
+    "mpomdp_envs.formats.cells": "mpomdp_envs.tabular.cells",
+    "mpomdp_envs.formats.draws": "mpomdp_envs.tabular.draws",
+    "mpomdp_envs.formats.dynamics": "mpomdp_envs.tabular.dynamics",
+    "mpomdp_envs.formats.exploring": "mpomdp_envs.tabular.exploring",
+    "mpomdp_envs.formats.interpreter": "mpomdp_envs.tabular.interpreter",
+    "mpomdp_envs.formats.limits": "mpomdp_envs.tabular.limits",
+    "mpomdp_envs.formats.observing": "mpomdp_envs.tabular.observing",
+    "mpomdp_envs.formats.rewards": "mpomdp_envs.tabular.rewards",
+    "mpomdp_envs.formats.rows": "mpomdp_envs.tabular.rows",
+    "mpomdp_envs.formats.tables": "mpomdp_envs.tabular.tables",
+    "mpomdp_envs.formats.tabulating": "mpomdp_envs.tabular.tabulating",
+    "mpomdp_envs.indexing": "mpomdp_envs.compiled.indexing",
+    "mpomdp_envs.inputs": "mpomdp_envs.runtime.inputs",
+}
+
+# By module as it is named now: the names that have left it, and where they are.
+NAMES = {
+    "mpomdp_agents.beliefs.updates": {"Filter": "mpomdp_agents.beliefs.updates.Particles"},
+    "mpomdp_agents.policies.search_info": {
+        "Belief": "mpomdp_agents.beliefs.belief.Belief",
+        "DeprivationWarning": "mpomdp_agents.beliefs.belief.DeprivationWarning",
+    },
+    "mpomdp_agents.studies.setups": {"Settings": "mpomdp_agents.studies.setups.Setup"},
+}
+
+
+class _Empty:
+    """Loads a module that has no code."""
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        pass
+
+
+class _Alias(_Empty):
+    """Loads a module by putting another in its place."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = importlib.import_module(MODULES[module.__name__])
+
+
+def forward(module: ModuleType) -> None:
+    """Let a module answer for the names that have left it, and a package for its old modules."""
+    left, fallback = NAMES.get(module.__name__, {}), vars(module).get("__getattr__")
+
+    def find(name: str) -> Any:
+        if name in left:
+            home, _, new_name = left[name].rpartition(".")
+            return getattr(importlib.import_module(home), new_name)
+        if (old := f"{module.__name__}.{name}") in MODULES:
+            return importlib.import_module(old)
+        if fallback is not None:
+            return fallback(name)
+        raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+
+    module.__getattr__ = find  # type: ignore[method-assign]
+
+
+_FORWARDING = {*NAMES, *(old.rpartition(".")[0] for old in MODULES)}
+
+
+class _Finder:
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name in MODULES:
+            return ModuleSpec(name, _Alias())  # type: ignore[arg-type]
+        if name not in _FORWARDING:
+            return None
+        others = (finder for finder in sys.meta_path if finder is not self)
+        spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
+        if spec is None or spec.origin is None:  # A package whose modules have all left.
+            spec = ModuleSpec(name, _Empty(), is_package=True)  # type: ignore[arg-type]
+        spec.loader = _Forwarding(spec.loader)  # type: ignore[assignment]
+        return spec
+
+
+class _Forwarding:
+    """A module's own loader, followed by `forward`."""
+
+    def __init__(self, loader: Any) -> None:
+        self._loader = loader
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("_loader"), name)
+
+    def exec_module(self, module: ModuleType) -> None:
+        self._loader.exec_module(module)
+        forward(module)
+
+
+FINDER = _Finder()
+
+
+def install() -> None:
+    sys.meta_path.insert(0, FINDER)
+    for name in _FORWARDING & sys.modules.keys():
+        forward(sys.modules[name])

@@ -1,0 +1,154 @@
+"""A model with its kernels loaded: the door between Python and compiled code."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+from numba import types
+from numba.core.errors import NumbaError
+from numpy.typing import NDArray
+
+from mpomdp_envs.compiled import FloatMatrix, Floats, IntMatrix, Ints, Outcome, Rng, Struct
+from mpomdp_envs.compiled.structs import Bools, IntCube, scratch
+from mpomdp_envs.runtime import batches
+from mpomdp_envs.runtime.calls import STEP_RESULT, Rules
+from mpomdp_envs.runtime.inputs import read_states
+
+if TYPE_CHECKING:
+    from mpomdp_envs.model import Model
+
+_INTS, _ROWS, _MEMORY = types.int32[::1], types.int32[:, ::1], types.float64[::1]
+_RNG, _OUTCOME = Rng._numba_type_, Outcome._numba_type_
+# Each kernel's result, then its arguments after `params`.
+_SIGNATURES = {
+    "start": (types.none, _RNG, _INTS),
+    "step": (STEP_RESULT, _INTS, _INTS, _RNG, _INTS, _OUTCOME),
+    "likelihood": (types.float64, _INTS, _ROWS, _INTS, _INTS),
+    "first_observations": (types.none, _INTS, _ROWS),
+    "start_given": (types.none, _ROWS, _RNG, _INTS),
+    "mask": (types.none, _ROWS, types.boolean[:, ::1]),
+    "rollout": (types.none, _INTS, _RNG, _INTS),
+    "guide_start": (types.none, _ROWS, _MEMORY),
+    "guide_act": (types.none, _MEMORY, _RNG, _INTS),
+    "guide_update": (types.none, _MEMORY, _INTS, _ROWS),
+}
+
+
+class Steps(NamedTuple):
+    """The results of a batch of steps, one row each."""
+
+    states: IntMatrix
+    observations: IntCube
+    rewards: Floats
+    terminated: Bools
+    terms: FloatMatrix
+
+
+class Runtime:
+    """One user's handle on a model. Its array arguments must already have been validated.
+
+    Compiled code sees a state as a row of integers. A model whose states are other values
+    subclasses this, and overrides `encode`, `decode`, `retain` and `state_space`.
+    """
+
+    # Whether rows refer to values that this object holds, which ties them to it and to one thread.
+    holds_states = False
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._rules: Rules | None = None
+        self._outcome = self.new_outcome()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_rules": None}  # Addresses mean nothing in another process.
+
+    @property
+    def rules(self) -> Rules:
+        if self._rules is None:
+            self._rules = self._load(self.model.params)
+        return self._rules
+
+    def _load(self, params: Struct) -> Rules:
+        model = self.model
+        rules = Rules(
+            params=params._address,
+            n_actions=model.action_limits,
+            everyone=np.arange(model.n_agents),
+            correlated_observations=model.correlated_observations,
+            discount=model.discount,
+        )
+        for name, (result, *arguments) in _SIGNATURES.items():
+            owner = model.guide if name.startswith("guide_") else model
+            function = getattr(owner, name.removeprefix("guide_"), None)
+            if function is None:
+                continue
+            try:
+                setattr(rules, name, function.address(result(params._numba_type_, *arguments)))
+            except (NumbaError, TypeError) as error:
+                cause = f"{model.name}'s {name} kernel does not compile: {error}"
+                raise TypeError(cause) from error
+        return rules
+
+    def new_outcome(self) -> Outcome:
+        return Outcome(
+            observations=scratch(self.model.observation_limits.shape),
+            terms=scratch(len(self.model.reward_terms), np.float64),
+            wants_observations=True,
+        )
+
+    def state_space(self) -> spaces.Space[Any]:
+        return spaces.MultiDiscrete(np.array(self.model.state_sizes))
+
+    def encode(self, states: Sequence[Any] | NDArray[Any]) -> IntMatrix:
+        """Validate users' states, and return them as new rows."""
+        return read_states(self.model, states)
+
+    def decode(self, rows: IntMatrix) -> Any:
+        """The sequence of states that users see for these rows."""
+        return rows.astype(np.int64)
+
+    def retain(self, rows: Iterable[NDArray[np.int32]]) -> None:
+        """Say that only these rows are still in use."""
+
+    def sample_starts(self, count: int, rng: Rng) -> IntMatrix:
+        states = np.zeros((count, len(self.model.state_sizes)), np.int32)
+        batches.sample_starts(self.rules, rng, states)
+        return states
+
+    def observe_starts(self, states: IntMatrix) -> IntCube:
+        observations = np.zeros((len(states), *self.model.observation_limits.shape), np.int32)
+        batches.observe_starts(self.rules, states, observations)
+        return observations
+
+    def step(self, states: IntMatrix, actions: IntMatrix, rng: Rng, terms: bool = False) -> Steps:
+        count = len(states)
+        results = (
+            np.zeros_like(states),
+            np.empty((count, *self.model.observation_limits.shape), np.int32),
+            np.empty(count),
+            np.empty(count, np.bool_),
+            np.empty((count, len(self.model.reward_terms) if terms else 0)),
+        )
+        self._outcome.wants_terms = terms
+        batches.step_all(self.rules, states, actions, rng, self._outcome, results)
+        return Steps(*results)
+
+    def log_likelihoods(
+        self, agents: Ints, observations: IntMatrix, states: IntMatrix, actions: IntMatrix
+    ) -> Floats:
+        """Of the listed agents' rows of `observations`, for each state and its joint action."""
+        if self.model.likelihood is None:
+            raise ValueError(f"{self.model.name} defines no observation likelihood")
+        logs = np.empty(len(states))
+        batches.fill_log_likelihoods(self.rules, agents, observations, states, actions, logs)
+        return logs
+
+    def masks(self, observations: IntCube) -> NDArray[np.bool_]:
+        """[row, agent, action]: what may be played after each row of observations."""
+        limits = self.model.action_limits
+        allowed = np.empty((len(observations), len(limits), limits.max()), np.bool_)
+        batches.fill_masks(self.rules, observations, allowed)
+        return allowed & (np.arange(allowed.shape[2]) < limits[:, None])

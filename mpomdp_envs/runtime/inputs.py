@@ -1,0 +1,178 @@
+"""Users' states, actions and observations as arrays that are safe for compiled code."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpomdp_envs.compiled import IntMatrix, Ints
+from mpomdp_envs.compiled.structs import IntCube
+
+if TYPE_CHECKING:
+    from mpomdp_envs.model import Model
+
+_AGENT_NAME = re.compile("agent_(0|[1-9][0-9]{0,9})")
+
+
+def read_integers(
+    what: str,
+    values: Any,
+    limits: NDArray[np.int32],
+    describe: Callable[[int], str],
+    batched: bool = False,
+) -> NDArray[np.int32]:
+    """A new array, each entry of its last axis below its limit. `describe` names an entry."""
+    array = _as_numbers(values)
+    if array is None:
+        if not batched and isinstance(values, list | tuple) and len(values) == len(limits):
+            for position, value in enumerate(values):
+                if (entry := _as_numbers(value)) is None or entry.size != 1:
+                    raise _out_of_range(describe(position), f"{value!r:.200}", limits[position])
+        rows = "rows of " if batched else ""
+        raise ValueError(f"{what} must be {rows}{len(limits)} integers, not {values!r:.200}")
+    if batched and array.shape == (0,):
+        array = array.reshape(0, len(limits))
+    if array.ndim != 1 + batched or array.shape[-1] != len(limits):
+        shape = f"(batch, {len(limits)})" if batched else f"({len(limits)},)"
+        raise ValueError(f"{what} must have shape {shape}, not {array.shape}: {values!r:.200}")
+    valid = (array >= 0) & (array < limits)
+    if array.dtype.kind == "f":  # Learning libraries hold whole numbers as floats.
+        valid &= array == np.floor(array)
+    if not valid.all():
+        where = tuple(np.argwhere(~valid)[0])
+        row = f" in row {where[0]}" if batched and len(array) > 1 else ""
+        raise _out_of_range(describe(where[-1]) + row, array[where], limits[where[-1]])
+    return array.astype(np.int32, order="C")
+
+
+def _as_numbers(values: Any) -> NDArray[Any] | None:
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError):
+        return None
+    return array if array.dtype.kind in "iufb" else None
+
+
+def _out_of_range(entry: str, value: Any, limit: int) -> ValueError:
+    return ValueError(f"{entry} is {value}, but must be an integer from 0 to {limit - 1}")
+
+
+def agent_index(model: Model, agent: Any) -> int:
+    """From a name such as "agent_0", or an index."""
+    index = agent
+    if isinstance(agent, str) and (match := _AGENT_NAME.fullmatch(agent)):
+        index = int(match[1])
+    is_index = isinstance(index, int | np.integer) and not isinstance(index, bool)
+    if not is_index or not 0 <= index < model.n_agents:
+        raise _unknown_agent(model, agent)
+    return int(index)
+
+
+def _unknown_agent(model: Model, agent: Any) -> ValueError:
+    return ValueError(f"unknown agent {agent!r:.200}; the agents are agent_0 to {model.agents[-1]}")
+
+
+def in_agent_order(model: Model, what: str, by_agent: Mapping[Any, Any]) -> list[Any]:
+    if len(by_agent) != model.n_agents or not all(map(by_agent.__contains__, model.agents)):
+        names = set(model.agents)
+        for agent in by_agent:
+            if agent not in names:
+                raise _unknown_agent(model, agent)
+        missing = next(agent for agent in model.agents if agent not in by_agent)
+        raise ValueError(
+            f"no {what} for {missing}; one is needed for each of agent_0 to {model.agents[-1]}"
+        )
+    return [by_agent[agent] for agent in model.agents]
+
+
+def read_actions(model: Model, actions: Any, batched: bool = False) -> NDArray[np.int32]:
+    """From a dict, a sequence in agent order, or with `batched` one such sequence a row."""
+    if isinstance(actions, Mapping):
+        if batched:  # Its columns would be read as rows.
+            raise ValueError("give a batch of actions as an array [row, agent], not a dict")
+        actions = [
+            # A network's output for one agent often keeps an axis of length one.
+            action[0] if getattr(action, "shape", None) == (1,) else action
+            for action in in_agent_order(model, "action", actions)
+        ]
+    return read_integers(
+        "the actions", actions, model.action_limits, lambda i: f"agent_{i}'s action", batched
+    )
+
+
+def read_states(model: Model, states: Any) -> IntMatrix:
+    limits = np.asarray(model.state_sizes, np.int32)
+    if isinstance(states, list) and len(states) == 1:
+        return read_integers("a state", states[0], limits, lambda i: f"state entry {i}")[None]
+    return read_integers("the states", states, limits, lambda i: f"state entry {i}", batched=True)
+
+
+def read_observation(model: Model, agent: int, observation: Any) -> Ints:
+    limits = model.observation_limits[agent, : len(model.observation_sizes[agent])]
+    if len(limits) == 1 and np.isscalar(observation):
+        observation = [observation]
+    what = f"agent_{agent}'s observation"
+    return read_integers(what, observation, limits, lambda i: f"entry {i} of {what}")
+
+
+def read_observations(model: Model, observations: Any) -> IntMatrix:
+    """[agent, entry], from a dict or from the Gymnasium view's joined vector."""
+    if not isinstance(observations, Mapping):
+        return read_joined_observations(model, observations, batched=False)[0]
+    return read_observation_rows(model, in_agent_order(model, "observation", observations))
+
+
+def read_observation_rows(model: Model, rows: Sequence[Any]) -> IntMatrix:
+    """[agent, entry], from one observation for each agent."""
+    limits = model.observation_limits
+    try:  # One check for the whole team is much faster than one for each agent.
+        together = np.array(rows)
+        same_form = together.shape == limits.shape and together.dtype.kind in "iu"
+        # As unsigned, a negative number is too large.
+        if same_form and not np.count_nonzero(together.astype(np.uint64) >= limits):
+            return together.astype(np.int32)
+    except (ValueError, TypeError):
+        pass
+    result = np.zeros(limits.shape, np.int32)
+    for agent, row in enumerate(rows):
+        entries = read_observation(model, agent, row)
+        result[agent, : len(entries)] = entries
+    return result
+
+
+def read_joined_observations(model: Model, joined: Any, batched: bool = True) -> IntCube:
+    """[row, agent, entry], from vectors of the Gymnasium view."""
+    limits = model.observation_limits
+    used = limits > 0
+
+    def describe(position: int) -> str:
+        agent, entry = np.argwhere(used)[position]
+        return f"entry {entry} of agent_{agent}'s observation"
+
+    rows = np.atleast_2d(read_integers("the observations", joined, limits[used], describe, batched))
+    result = np.zeros((len(rows), *limits.shape), np.int32)
+    result[:, used] = rows
+    return result
+
+
+def joined_observations(model: Model, observations: NDArray[np.int32]) -> NDArray[np.int64]:
+    """The Gymnasium view of observations [..., agent, entry]."""
+    used = model.observation_limits > 0
+    if used.all():
+        return observations.reshape(*observations.shape[:-2], used.size).astype(np.int64)
+    return observations[..., used].astype(np.int64)
+
+
+def observations_by_agent(
+    model: Model, observations: NDArray[np.int32]
+) -> dict[str, NDArray[np.int64]]:
+    """The PettingZoo view of observations [agent, entry], or of a batch [row, agent, entry]."""
+    by_agent = np.moveaxis(observations, -2, 0).astype(np.int64, order="C")
+    if model.observation_limits.all():
+        return dict(zip(model.agents, by_agent, strict=True))
+    rows = zip(model.agents, by_agent, model.observation_sizes, strict=True)
+    return {agent: row[..., : len(sizes)] for agent, row, sizes in rows}

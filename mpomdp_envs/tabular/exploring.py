@@ -1,0 +1,141 @@
+"""Finds every state that a model can reach, and the exact outcomes of each action in it."""
+
+import array
+import collections
+import itertools
+import math
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from mpomdp_envs.tabular.draws import NotEnumerableError
+from mpomdp_envs.tabular.dynamics import Dynamics, Observations, as_tuples
+from mpomdp_envs.tabular.limits import MAX_JOINT
+
+MAX_ENUMERATED_STATES = 100_000
+MAX_STEP_CALLS = 5_000_000
+_CALLS_BEFORE_FORECAST = 20_000
+_VERIFIED_PAIRS = 300
+
+
+class Node(NamedTuple):
+    """A state of the tables: the model's, and whatever else the tables need to know."""
+
+    state: Hashable
+    ended: bool = False
+    allowed: tuple[tuple[int, ...], ...] = ()  # by agent, if the model has a mask
+    observations: Observations = ()  # if they depend on more than the action and the new state
+
+
+class ObservationsNeedMoreError(Exception):
+    """The observations are not a function of the action and the new node alone."""
+
+
+class Exploration:
+    """Nodes are numbered as they are found. Ended nodes and masked actions have no transitions."""
+
+    def __init__(self, dynamics: Dynamics, observations_in_state: bool) -> None:
+        self._dynamics, self._observations_in_state = dynamics, observations_in_state
+        n_actions = dynamics.model.n_actions
+        if math.prod(n_actions) > MAX_JOINT:
+            raise NotEnumerableError(f"it has more than {MAX_JOINT:,} joint actions")
+        self._actions = list(itertools.product(*map(range, n_actions)))
+        self._numbers: dict[Node, int] = {}
+        self._masks: dict[Observations, tuple[tuple[int, ...], ...]] = {}
+        self._calls = 0
+        self.nodes: list[Node] = []
+        self.starts: dict[Observations, dict[int, float]] = collections.defaultdict(dict)
+        self.moves = array.array("i")  # triples of an action, a node and the next node
+        self.chances, self.rewards = array.array("d"), array.array("d")  # by move
+        # By action and next node, if the dynamics draw observations.
+        self.sightings: dict[tuple[int, int], dict[Observations, float]] = {}
+        self._explore()
+
+    def _explore(self) -> None:
+        starts = self._add_starts()
+        for number, node in enumerate(self.nodes):  # The list grows meanwhile.
+            for action, actions in enumerate(() if node.ended else self._actions):
+                if all(own in allowed for own, allowed in zip(actions, node.allowed, strict=False)):
+                    self._add_moves(number, action)
+                    self._check_effort(number + 1)
+        moves = np.frombuffer(self.moves, np.int32).reshape(-1, 3)
+        chosen = np.random.default_rng(0).permutation(len(moves))[:_VERIFIED_PAIRS]
+        pairs = [
+            (self.nodes[node].state, self._actions[action]) for action, node, _ in moves[chosen]
+        ]
+        self._dynamics.verify(starts, pairs)
+
+    def _add_starts(self) -> dict[Hashable, float]:
+        chances: dict[Hashable, float] = collections.defaultdict(float)
+        for chance, state in self._dynamics.starts():
+            chances[state] += chance
+            self._check_states(len(chances))
+        firsts = self._dynamics.runtime.observe_starts(self._dynamics.rows(list(chances)))
+        for (state, chance), rows in zip(chances.items(), firsts, strict=True):
+            seen = as_tuples(rows)
+            self.starts[seen][self._number(state, False, seen)] = chance
+        return chances
+
+    def _add_moves(self, number: int, action: int) -> None:
+        paths = collections.defaultdict(list)
+        for chance, step in self._dynamics.steps(self.nodes[number].state, self._actions[action]):
+            self._calls += 1
+            if chance > 0:
+                target = self._number(step.state, step.terminated, step.observations)
+                paths[target].append((chance, step))
+        for target, ways in paths.items():
+            total = math.fsum(chance for chance, _ in ways)
+            base = ways[0][1].reward  # Measured from it, a reward that never varies stays exact.
+            reward = base + sum(chance * (step.reward - base) for chance, step in ways) / total
+            if not math.isfinite(reward):
+                raise NotEnumerableError(f"its step gives the reward {reward}")
+            self.moves.extend((action, number, target))
+            self.chances.append(total)
+            self.rewards.append(reward)
+            if self._dynamics.wants_observations:
+                seen: dict[Observations, float] = {}
+                for chance, step in ways:
+                    seen[step.observations] = seen.get(step.observations, 0) + chance / total
+                known = self.sightings.setdefault((action, target), seen)
+                differs = known.keys() != seen.keys() or any(
+                    abs(known[key] - seen[key]) > 1e-12 for key in seen
+                )
+                if differs and not self.nodes[target].ended:
+                    raise ObservationsNeedMoreError
+
+    def _number(self, state: Hashable, ended: bool, seen: Observations) -> int:
+        if ended:
+            node = Node(state, ended)
+        else:
+            node = Node(
+                state, ended, self._allowed(seen), seen if self._observations_in_state else ()
+            )
+        if node not in self._numbers:
+            self._numbers[node] = len(self.nodes)
+            self.nodes.append(node)
+            self._check_states(len(self.nodes))
+        return self._numbers[node]
+
+    def _allowed(self, seen: Observations) -> tuple[tuple[int, ...], ...]:
+        if self._dynamics.model.mask is None:
+            return ()
+        if seen not in self._masks:
+            mask = self._dynamics.runtime.masks(np.array([seen], np.int32))[0]
+            self._masks[seen] = tuple(tuple(np.flatnonzero(row).tolist()) for row in mask)
+        return self._masks[seen]
+
+    def _check_states(self, count: int) -> None:
+        limit = min(MAX_ENUMERATED_STATES, MAX_STEP_CALLS // len(self._actions))
+        if count > limit:
+            raise NotEnumerableError(
+                f"it reaches more than {limit:,} states, "
+                f"the limit with {len(self._actions):,} joint actions"
+            )
+
+    def _check_effort(self, expanded: int) -> None:
+        forecast = self._calls * len(self.nodes) / expanded
+        if self._calls > _CALLS_BEFORE_FORECAST and forecast > MAX_STEP_CALLS:
+            raise NotEnumerableError(
+                f"its states and joint actions have more than {MAX_STEP_CALLS:,} outcomes in all"
+            )
