@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from mpomdp_agents.adapters.predicting import Batch, read_flags
 from mpomdp_agents.policies.search_info import SearchInfo
 from mpomdp_envs.compiled import IntMatrix, Ints
-from mpomdp_envs.compiled.rng import draw_seed
+from mpomdp_envs.compiled.rng import draw_seed, own_generator
 from mpomdp_envs.model import Model
 from mpomdp_envs.runtime.inputs import read_actions, read_joined_observations, read_observations
 from mpomdp_envs.validation import check_seed
@@ -27,14 +27,14 @@ class Policy(abc.ABC):
         self.model = model
         self.max_cycles = max_cycles
         self.last_search: SearchInfo | None = None
-        self._random = np.random.default_rng(check_seed("seed", seed))
+        self._random = own_generator(check_seed("seed", seed))
         self._steps = 0  # decisions made in this episode
         self._actions: Ints | None = None
 
     def reset(self, seed: int | None = None) -> None:
         """Forget the episode. Without a seed, the random stream carries on."""
         if check_seed("seed", seed) is not None:
-            self._random = np.random.default_rng(seed)
+            self._random = own_generator(seed)
         self._steps, self._actions, self.last_search = 0, None, None
 
     def __call__(self, observations: Any, executed: Any = None) -> Any:

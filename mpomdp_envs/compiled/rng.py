@@ -9,6 +9,7 @@ from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.structs import Struct, StructType
 
 GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+_APART, _SCRAMBLE = 0x6A09E667F3BCC908, 0xD1342543DE82EF95
 
 
 class Rng(Struct):
@@ -30,6 +31,20 @@ def seeded_rng(source: np.random.Generator) -> Rng:
 
 
 def draw_seed(source: np.random.Generator) -> int:
+    """For anything but an environment's episode, whose noise it must not be able to replay.
+
+    Users pass equal seeds and generators to both, so this scrambles what an episode would take.
+    """
+    return ((draw_episode_seed(source) ^ _APART) * _SCRAMBLE % 2**64) >> 1
+
+
+def own_generator(seed: int | None) -> np.random.Generator:
+    """For a policy or a filter. It is not the generator that an environment makes of any seed."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_APART,)))
+
+
+def draw_episode_seed(source: np.random.Generator) -> int:
+    """For environments only. Their released episodes depend on it."""
     if type(source.bit_generator) is np.random.PCG64:  # The same number, in a tenth of the time.
         return int(source.bit_generator.random_raw()) >> 1
     return int(source.integers(2**63))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpomdp_envs.compiled import IntMatrix, Ints, Rng
-from mpomdp_envs.compiled.rng import draw_seed
+from mpomdp_envs.compiled.rng import draw_episode_seed
 from mpomdp_envs.model import Model
 from mpomdp_envs.rendering.canvas import pillow
 from mpomdp_envs.rendering.frames import as_frame, as_text
@@ -100,7 +100,7 @@ class Episode(Simulator):
         if seed is not None or seeds is None:
             seeds = np.random.default_rng(seed)
         rng, seeds_before = Rng(), seeds.bit_generator.state
-        rng.state = draw_seed(seeds)
+        rng.state = draw_episode_seed(seeds)
         try:
             if states is None:
                 states = self._runtime.sample_starts(1, rng)

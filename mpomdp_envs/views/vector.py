@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from mpomdp_envs.compiled import IntMatrix, Rng
-from mpomdp_envs.compiled.rng import draw_seed
+from mpomdp_envs.compiled.rng import draw_episode_seed
 from mpomdp_envs.compiled.structs import Bools, IntCube
 from mpomdp_envs.model import Model
 from mpomdp_envs.runtime.inputs import joined_observations, read_actions
@@ -54,7 +54,7 @@ class VectorView(Simulator, VectorEnv):
         options = reset_options(options)
         if isinstance(seed, list | tuple):
             listed = [check_seed("each seed", each) or 0 for each in seed]
-            seed = draw_seed(np.random.default_rng(listed))
+            seed = draw_episode_seed(np.random.default_rng(listed))
         seed = check_seed("seed", seed)
         chosen = np.asarray(options.get("reset_mask", np.ones(self.num_envs, np.bool_)))
         if chosen.shape != (self.num_envs,) or chosen.dtype != np.bool_:
@@ -68,7 +68,7 @@ class VectorView(Simulator, VectorEnv):
         # Nothing is kept until the starts are there, since a Python model may raise.
         seeds = copy.deepcopy(self.np_random) if seed is None else np.random.default_rng(seed)
         rng = Rng()
-        rng.state = draw_seed(seeds)
+        rng.state = draw_episode_seed(seeds)
         self._restart(states, chosen, given, rng)
         VectorEnv.reset(self, seed=seed)
         self._states, self._rng, self._np_random = states, rng, seeds
