@@ -75,6 +75,7 @@ class Runtime:
         model = self.model
         rules = Rules(
             params=params._address,
+            guide_params=params._address,
             n_actions=model.action_limits,
             everyone=np.arange(model.n_agents),
             correlated_observations=model.correlated_observations,
