@@ -1,9 +1,12 @@
 """`mpomdp plot`: figures from result files."""
 
 import argparse
+import re
 from pathlib import Path
+from typing import Any
 
 from mpomdp_agents.cli import showing
+from mpomdp_agents.cli.arguments import assigned, assignment, value
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 
@@ -21,17 +24,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help=".png, .svg or .pdf (default: the first result file's name, with .png)",
     )
+    parser.add_argument(
+        "--reference",
+        type=_reference,
+        action="append",
+        default=[],
+        metavar="LABEL=VALUE[,NAME=VALUE]...",
+        help="a line at a known value, where these settings hold, as optimum=-8.2,n_agents=4",
+    )
     showing.add_metric_argument(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from mpomdp_agents.reports.panels import Reference
     from mpomdp_agents.reports.plots import save_plot
 
     summaries = showing.read_summaries(arguments)
     out = arguments.out or Path(arguments.files[0]).with_suffix(".png")
     if out.exists() and any(out.samefile(path) for path in arguments.files):
         raise ValueError(f"the figure would overwrite the results in {out}")
-    save_plot(summaries, out, arguments.x, arguments.metric)
+    references = [Reference(*given) for given in arguments.reference]
+    save_plot(summaries, out, arguments.x, arguments.metric, references)
     print(f"wrote {out}")
     return 0
 
@@ -40,3 +53,14 @@ def _picture(text: str) -> Path:
     if Path(text).suffix.lower() not in _SUFFIXES:
         raise argparse.ArgumentTypeError(f"{text!r} must end in one of {', '.join(_SUFFIXES)}")
     return Path(text)
+
+
+def _reference(text: str) -> tuple[str, float, dict[str, Any]]:
+    label, _, rest = text.partition("=")
+    number, *conditions = re.split(r",(?=[^,=]*=)", rest)
+    level = value(number.strip().replace("\N{MINUS SIGN}", "-"))
+    if not label.strip() or type(level) not in (int, float):
+        raise argparse.ArgumentTypeError(
+            f"expected a label and a number, as optimum=-8.2: {text!r}"
+        )
+    return label.strip(), level, assigned(map(assignment, conditions))

@@ -1,7 +1,7 @@
 """Which cells go in which panel of a figure. A line never joins cells that differ in anything
 but the setting on the x axis."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from mpomdp_agents.reports.summaries import Summary, group, order, varying
@@ -15,6 +15,25 @@ class Panel(NamedTuple):
     title: list[str]  # the problem, then the settings that set this panel apart
     world: str  # equal for panels whose returns are comparable
     lines: list[list[Summary]]  # one label each
+
+    @property
+    def cells(self) -> list[Summary]:
+        return [cell for line in self.lines for cell in line]
+
+
+class Reference(NamedTuple):
+    """A known value, such as the optimum, and the settings under which it holds."""
+
+    label: str
+    value: float
+    where: Mapping[str, Any] = {}
+
+    def cells_of(self, panel: Panel) -> list[Summary]:
+        return [
+            cell
+            for cell in panel.cells
+            if all(show(cell.fields.get(k)) == show(value) for k, value in self.where.items())
+        ]
 
 
 def choose_x(summaries: Sequence[Summary], wanted: str | None) -> str:
@@ -52,9 +71,9 @@ def arrange(summaries: Sequence[Summary], x: str) -> list[Panel]:
         worlds = group(cells, names)
         for world in sorted(worlds, key=lambda w: [order(w[0].world.get(k)) for k in names]):
             title = [cells[0].settings.problem]
-            title += [_phrase(name, world[0].world.get(name)) for name in names]
+            title += [phrase(name, world[0].world.get(name)) for name in names]
             for options, members in _split(world, x):
-                details = [_phrase(name, value) for name, value in options.items()]
+                details = [phrase(name, value) for name, value in options.items()]
                 panels.append(Panel(title + details, canonical(title), group(members, ["label"])))
     return panels
 
@@ -83,7 +102,7 @@ def _split(cells: Sequence[Summary], x: str) -> list[tuple[dict[str, Any], list[
     ]
 
 
-def _phrase(name: str, value: Any) -> str:
+def phrase(name: str, value: Any) -> str:
     if name == "n_agents":
         return f"{value} agent" + "s" * (value != 1)
     return f"{name}={show(value)}"

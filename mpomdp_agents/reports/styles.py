@@ -15,7 +15,7 @@ class Style(NamedTuple):
     linestyle: Any
 
 
-_FLAT, _BASELINE = (0, (4, 1.5)), (0, (1, 1.5))
+_FLAT, _DOTTED = (0, (4, 1.5)), (0, (1, 1.5))
 _KNOWN = {
     "pomcp": Style("#88CCEE", "o", _FLAT),
     "fs-pomcp": Style("#44AA99", "s", "-"),
@@ -28,12 +28,12 @@ _KNOWN = {
     "ft-pft": Style("#882255", ">", "-"),
     "pomcpow": Style("#EE7733", "h", _FLAT),
     "auto": Style("#000000", "*", "-"),
-    "offline": Style("#663333", "2", _BASELINE),
-    "guide": Style("#444444", "1", _BASELINE),
-    "blind": Style("#777777", "x", _BASELINE),
-    "random": Style("#AAAAAA", "+", _BASELINE),
+    "offline": Style("#663333", "p", (0, (3, 1, 1, 1, 1, 1))),
+    "guide": Style("#CC3311", "d", (0, (8, 2))),
+    "blind": Style("#0077BB", "x", (0, (2.5, 2.5))),
+    "random": Style("#999999", "+", _DOTTED),
 }
-_OTHER_COLORS = ("#0077BB", "#CC3311", "#009988", "#EE3377", "#997700", "#33BBEE", "#004488")
+_OTHER_COLORS = ("#EE3377", "#009988", "#997700", "#33BBEE", "#004488", "#CCBB44", "#666666")
 _OTHER_MARKERS = ("p", "d", "H", "o", "s", "^", "v", "D")
 
 

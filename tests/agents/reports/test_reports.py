@@ -154,12 +154,43 @@ def test_a_figure_shows_each_cell_once_and_never_joins_different_settings(saved)
     )
     first, second = draw(summarize(read_results(path).records), "budget", "return").axes
     assert second.get_title() == "FFG, maximizer=ve"
-    (line, _, (bars,)), *others = second.containers
-    assert (line.get_xydata().tolist(), others) == ([[10, 2], [1000, 6]], [])
+    (line, _, (bars,)), (level, _, _) = second.containers
+    assert line.get_xydata().tolist() == [[10, 2], [1000, 6]]
+    assert level.get_xdata()[0] > 1000 and list(second.lines[-1].get_ydata()) == [0, 0]
     half_width = math.tan(0.475 * math.pi)  # Student's t with one degree of freedom is Cauchy.
     assert bars.get_segments()[0][:, 1] == pytest.approx([2 - half_width, 2 + half_width])
     assert first.containers[0][0].get_color() == line.get_color()
-    assert [list(axes.lines[-1].get_ydata()) for axes in (first, second)] == [[0, 0]] * 2
+    # With one budget, the axis names the planners and the title gives the budget.
+    assert [name.get_text() for name in first.get_xticklabels()] == ["fs-pft", "random"]
+    assert first.get_title() == "FFG, maximizer=max-plus, simulations=10"
+
+
+@pytest.mark.parametrize(("sizes", "scale"), [([4, 16, 64], "log"), ([3, 4, 5, 6], "linear")])
+def test_the_axis_spreads_the_teams_evenly(saved, sizes, scale):
+    from mpomdp_agents.reports.plots import draw
+
+    path = saved(*(lines("random", [1, 2], n_agents=size) for size in sizes))
+    assert draw(summarize(read_results(path).records), None, "return").axes[0].get_xscale() == scale
+
+
+def test_a_reference_is_drawn_only_where_it_holds(saved, tmp_path, capsys):
+    from mpomdp_agents.reports.panels import Reference
+    from mpomdp_agents.reports.plots import draw
+
+    path = saved(*(lines("pomcp", [1, 2], n, simulations=k) for n in (4, 8) for k in (10, 20)))
+    cells = summarize(read_results(path).records)
+    references = [Reference("best", 7, {"n_agents": 4}), Reference("zero", 0)]
+    small, large = draw(cells, "budget", "return", references).axes
+    assert [[text.get_text() for text in axes.texts] for axes in (small, large)] == [
+        ["best", "zero"],
+        ["zero"],
+    ]
+    (left, level), (right, _) = (
+        draw(cells, "agents", "return", references[:1]).axes[0].lines[-1].get_xydata()
+    )
+    assert level == 7 and left < 4 < right < 5
+    assert main(["plot", path, "--reference", "best=7,n_agents=5"]) == 1
+    assert "no cell has n_agents = 5" in capsys.readouterr().err
 
 
 def test_every_planner_has_a_colour_of_its_own_in_any_company():
