@@ -1,0 +1,153 @@
+"""A fingerprint changes with whatever changes behaviour, and with nothing else."""
+
+import os
+import subprocess
+import sys
+import types
+
+import pytest
+
+import mpomdp_envs
+from mpomdp_envs.fingerprints import code_fingerprint, model_fingerprint
+
+PROGRAM = """
+import collections, dataclasses, enum, functools, logging, math, re, threading, typing
+import numba
+import numpy as np
+from gymnasium import spaces
+from mpomdp_envs.compiled import Floats, Struct, kernel
+
+PRIZE = 1
+TABLE = np.array([1.0, 2.0])
+NAMES = {"north", "south", ("east", 3)}
+UNUSED = 7
+LOG, LOCK, WORD = logging.getLogger("mine"), threading.Lock(), re.compile("a+")
+
+class Side(enum.Enum):
+    LEFT = 10
+
+class Point(typing.NamedTuple):
+    x: int = 11
+
+@dataclasses.dataclass
+class Costs:
+    repair: float = 12.0
+    parts: list = dataclasses.field(default_factory=list)
+
+class Params(Struct):
+    size: int
+    weights: Floats
+
+@numba.njit
+def jitted():
+    return 13
+
+@kernel
+def helper():
+    return TABLE[0] + jitted()
+
+@functools.cache
+def remembered(n):
+    return 14 if n == 0 else remembered(n - 1)
+
+def adder(amount):
+    return lambda x: x + amount
+
+class Base:
+    @property
+    def bonus(self):
+        return 15
+
+class Subject(Base):
+    limit = 16
+
+    def __init__(self):
+        self.add, self.me = adder(17), self
+        self.params = Params(size=18, weights=[19.0])
+        self.space = spaces.Discrete(20)
+        self.rounded = functools.partial(round, ndigits=21)
+        self.counts = collections.defaultdict(int, a=22)
+        self.rng = np.random.default_rng(23)
+
+    def act(self, word, scale=24):
+        # a comment
+        with LOCK:
+            LOG.debug(WORD.match(word))
+        known = word in {"up", "down"} or any(name == word for name in NAMES)
+        extras = Side.LEFT, Point(), Costs(), dict(first=math.pi), remembered(2)
+        return PRIZE * scale + helper() + known, extras
+"""
+
+
+def run(program, monkeypatch, name="mine"):
+    module = types.ModuleType(name)
+    monkeypatch.setitem(sys.modules, name, module)
+    exec(compile(program, f"{name}.py", "exec"), vars(module))
+    return module
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("PRIZE = 1", "PRIZE = 1.0"),
+        ("2.0]", "3.0]"),
+        ('"south"', '"west"'),
+        ('"down"', '"out"'),
+        ("first=", "second="),
+        ("math.pi", "math.e"),
+        ("* scale", "/ scale"),
+        ("a+", "b+"),
+        *((str(number), "99") for number in range(10, 25)),
+    ],
+)
+def test_an_edit_changes_the_fingerprint(old, new, monkeypatch):
+    before = code_fingerprint(run(PROGRAM, monkeypatch).Subject())
+    assert code_fingerprint(run(PROGRAM, monkeypatch).Subject()) == before
+    assert code_fingerprint(run(PROGRAM.replace(old, new), monkeypatch).Subject()) != before
+
+
+def test_comments_places_and_use_do_not_count(monkeypatch):
+    before = code_fingerprint(run(PROGRAM, monkeypatch).Subject())
+    edited = "\n\n" + PROGRAM.replace("# a comment", '"""Words."""\n').replace("= 7", "= 8")
+    subject = run(edited, monkeypatch, "elsewhere").Subject()
+    subject.act("up"), subject.space.sample(), subject.rng.random()
+    assert code_fingerprint(subject) == before
+
+
+def test_processes_and_hash_seeds_agree(monkeypatch):
+    show = "\nfrom mpomdp_envs.fingerprints import *\nprint(code_fingerprint(Subject()))"
+    environment = {**os.environ, "PYTHONHASHSEED": "5"}
+    printed = subprocess.check_output([sys.executable, "-c", PROGRAM + show], env=environment)
+    assert printed.decode().strip() == code_fingerprint(run(PROGRAM, monkeypatch).Subject())
+
+
+@pytest.mark.parametrize(
+    "program",
+    [
+        "import config\ndef f(): return config.PRIZE",
+        "import config\ndef f(): return getattr(config, 'PRIZE')",
+        "def f():\n import config\n return config.PRIZE",
+        "def f():\n from config import PRIZE\n return PRIZE",
+    ],
+)
+def test_a_module_s_attribute_counts(program, monkeypatch):
+    config = run("PRIZE = 1", monkeypatch, "config")
+    function = run(program, monkeypatch).f
+    before = code_fingerprint(function)
+    assert code_fingerprint(function) == before
+    config.PRIZE = 5
+    assert code_fingerprint(function) != before
+
+
+def test_what_cannot_be_read_equals_nothing():
+    numbers = (number for number in range(3))
+    assert code_fingerprint(numbers) != code_fingerprint(numbers)
+
+
+@pytest.mark.parametrize("name", ["FFG", "MARS", "CaptureTarget"])
+def test_a_model_counts_by_its_content(name):
+    def of(**options):
+        return model_fingerprint(mpomdp_envs.make(name, **options).model)
+
+    assert of() == of()
+    assert len({of(), of(n_agents=5), of(discount=0.5), of(max_cycles=3)}) == 4
