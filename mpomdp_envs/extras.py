@@ -10,5 +10,6 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"{purpose} needs the {extra!r} extra ({error}): pip install 'mpomdp[{extra}]'"
+            f"{purpose} needs the {extra!r} extra ({error}). "
+            f"In the project's folder, run: pip install '.[{extra}]'"
         ) from error

@@ -81,4 +81,4 @@ def test_bad_flags_are_named_and_nothing_is_lost(flags, cause, tmp_path, monkeyp
 def test_a_missing_extra_is_named(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "PIL.Image", None)
     assert main(["record", "FFG"]) == 1
-    assert "pip install 'mpomdp[render]'" in capsys.readouterr().err
+    assert "pip install '.[render]'" in capsys.readouterr().err
