@@ -210,7 +210,7 @@ def test_the_window_follows_the_episode_and_can_be_shut():
 @pytest.mark.parametrize(("mode", "module"), [("rgb_array", "PIL.Image"), ("human", "pygame")])
 def test_a_missing_extra_is_named(mode, module, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=r"pip install 'mpomdp\[render\]'"):
+    with pytest.raises(ImportError, match=r"pip install '\.\[render\]'"):
         mpomdp_envs.make("FFG", render_mode=mode)
     assert text_after("FFG", [0, 0], [0])[0].endswith("all fires out")
 
