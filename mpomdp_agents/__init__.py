@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from mpomdp_agents.beliefs.belief import Belief, DeprivationWarning
     from mpomdp_agents.evaluation.evaluate import Evaluation, evaluate
     from mpomdp_agents.offline.solution import solve
-    from mpomdp_agents.planners import make
+    from mpomdp_agents.planners import make, register
     from mpomdp_agents.policies.base import Policy
     from mpomdp_agents.policies.search_info import SearchInfo
     from mpomdp_agents.studies.study import run_study
@@ -23,6 +23,7 @@ __all__ = [
     "__version__",
     "evaluate",
     "make",
+    "register",
     "run_study",
     "solve",
 ]
@@ -36,6 +37,7 @@ _LAZY = {
     "SearchInfo": "policies.search_info",
     "evaluate": "evaluation.evaluate",
     "make": "planners",
+    "register": "planners",
     "run_study": "studies.study",
     "solve": "offline.solution",
 }

@@ -1,31 +1,109 @@
-"""Every planner option. This imports nothing heavy, so the command's help can list them."""
+"""Every planner option, declared once. This imports nothing heavy, so the command can list them.
 
-from typing import NamedTuple
+To add an option, add a field to `Settings`. `make` then takes it, checks it and describes it, and
+the command and study files offer it.
+"""
+
+import dataclasses
+import enum
+import math
+from typing import Any, NamedTuple
+
+MAX_SIMULATIONS = 2**31 - 2  # Visit counts are 32 bits wide.
+MAXIMIZERS = ("ve", "max-plus")
+DEPRIVATION_RULES = ("random", "rebuild")
+FROM_MODEL = "the model's"
+
+
+class Part(enum.Enum):
+    """What an option sets. It has no effect on a planner that lacks that part."""
+
+    BUDGET = "a search"
+    SIMULATOR = "simulations from a particle belief"
+    TREE = "a search tree"
+    HISTORIES = "a tree of histories"
+    BELIEF_NODES = "particles in its tree's nodes"
+    GRAPH = "a coordination graph"
+    CREDIT = "statistics by factor"
+    MAXIMIZER = "a choice of maximiser"
+    MAX_PLUS = "Max-Plus as its maximiser"
+    WEIGHTS = "a weighted filter"
+    REJECTION = "a rejection filter"
 
 
 class Option(NamedTuple):
     kind: type  # object if it can only be given from Python
     help: str
+    part: Part | None = None  # None: every planner heeds it
+    default: Any = None
+    limits: tuple[float, float] = (1, 2**31 - 1)  # of a number
+    choices: tuple[str, ...] = ()
+    needs: str | None = None  # the field of the model that a switch needs
 
 
+def _option(*row: Any, **named: Any) -> Any:
+    option = Option(*row, **named)
+    default = dataclasses.MISSING if option.default is FROM_MODEL else option.default
+    return dataclasses.field(default=default, metadata={"option": option})
+
+
+_NOT_NEGATIVE = (0, math.inf)
+
+
+# fmt: off
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """A planner's options, as `settings.resolve` checks and completes them."""
+
+    simulations: int = _option(
+        int, "cap on simulations per decision", Part.BUDGET, FROM_MODEL, (1, MAX_SIMULATIONS))
+    time_limit: float | None = _option(
+        float, "seconds per decision; alone, it lifts the cap on simulations",
+        Part.BUDGET, None, _NOT_NEGATIVE)
+    memory_limit: float = _option(
+        float, "megabytes at which the tree stops growing", Part.BUDGET, 1000, (1, 30_000))
+
+    depth: int = _option(int, "steps to look ahead", Part.SIMULATOR, FROM_MODEL)
+    particles: int = _option(
+        int, "particles in the belief, in total over all edges", Part.SIMULATOR, FROM_MODEL)
+    on_deprivation: str = _option(
+        str, "with an empty belief: random or rebuild",
+        Part.SIMULATOR, "random", choices=DEPRIVATION_RULES)
+    threads: int = _option(int, "threads in one decision", Part.SIMULATOR, 1, (1, 256))
+    block_filter: bool = _option(
+        bool, "resample the state's blocks separately", Part.SIMULATOR, False, needs="state_blocks")
+    use_guide: bool = _option(
+        bool, "follow the model's guide beyond the searched steps",
+        Part.SIMULATOR, False, needs="guide")
+
+    exploration: float | None = _option(
+        float, "the constant of the upper confidence bound", Part.TREE, FROM_MODEL, _NOT_NEGATIVE)
+    reuse_tree: bool = _option(bool, "keep the subtree of what happened", Part.HISTORIES, True)
+    node_particles: int = _option(
+        int, "particles and children in a belief node", Part.BELIEF_NODES, FROM_MODEL)
+
+    graph: tuple[tuple[int, ...], ...] = _option(
+        str, "line, ring, pairs or complete; from Python also a list of edges",
+        Part.GRAPH, FROM_MODEL)
+    local_credit: bool = _option(
+        bool, "credit each factor with the reward terms near it",
+        Part.CREDIT, False, needs="reward_terms")
+    maximizer: str = _option(str, "ve or max-plus", Part.MAXIMIZER, FROM_MODEL, choices=MAXIMIZERS)
+    max_plus_iterations: int = _option(
+        int, "cap on Max-Plus sweeps over a graph with cycles", Part.MAX_PLUS, 10, (1, 10_000))
+
+    resample_threshold: float = _option(
+        float, "resample when particles / effective size exceeds this",
+        Part.WEIGHTS, 2, _NOT_NEGATIVE)
+# fmt: on
+
+
+SETTINGS: dict[str, Option] = {
+    field.name: field.metadata["option"] for field in dataclasses.fields(Settings)
+}
+# These two are for `make` itself.
 OPTIONS = {
     "seed": Option(int, "fixes all of the policy's randomness"),
-    "simulations": Option(int, "cap on simulations per decision"),
-    "time_limit": Option(float, "seconds per decision; alone, it lifts the cap on simulations"),
-    "depth": Option(int, "steps to look ahead"),
-    "exploration": Option(float, "the constant of the upper confidence bound"),
-    "particles": Option(int, "particles in the belief, in total over all edges"),
-    "node_particles": Option(int, "particles and children in a belief node"),
-    "resample_threshold": Option(float, "resample when particles / effective size exceeds this"),
-    "graph": Option(str, "line, ring, pairs or complete; from Python also a list of edges"),
-    "maximizer": Option(str, "ve or max-plus"),
-    "max_plus_iterations": Option(int, "cap on Max-Plus sweeps over a graph with cycles"),
-    "reuse_tree": Option(bool, "keep the subtree of what happened"),
-    "on_deprivation": Option(str, "with an empty belief: random or rebuild"),
-    "threads": Option(int, "threads in one decision"),
-    "memory_limit": Option(float, "megabytes at which the tree stops growing"),
-    "local_credit": Option(bool, "credit each factor with the reward terms near it"),
-    "block_filter": Option(bool, "resample the state's blocks separately"),
-    "use_guide": Option(bool, "follow the model's guide beyond the searched steps"),
+    **SETTINGS,
     "planning_model": Option(object, "rules to plan with, where they differ"),
 }

@@ -1,15 +1,18 @@
-"""The table of planners, and `make`."""
+"""The table of planners: `make` reads it, and `register` adds to it."""
 
 import functools
+import inspect
+import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
 from mpomdp_agents.adapters.unwrapping import model_of
 from mpomdp_agents.auto.choice import build_auto
 from mpomdp_agents.beliefs.belief import DeprivationWarning
 from mpomdp_agents.beliefs.filters import ParticleFilter, RejectionFilter, WeightedFilter
-from mpomdp_agents.options import OPTIONS
+from mpomdp_agents.options import OPTIONS, Part
+from mpomdp_agents.policies import factories
 from mpomdp_agents.policies.base import Policy
 from mpomdp_agents.policies.baselines import BlindPolicy, GuidePolicy, RandomPolicy
 from mpomdp_agents.policies.planning import PlanningPolicy
@@ -27,9 +30,12 @@ from mpomdp_agents.search.tree import Tree
 from mpomdp_agents.settings import resolve
 from mpomdp_envs.compiled import Rng
 from mpomdp_envs.model import Model
+from mpomdp_envs.registry import as_model
+from mpomdp_envs.registry import make as make_env
 from mpomdp_envs.validation import check_choice, check_options
 
 Options = dict[str, Any]
+_NAME = re.compile(r"\w[\w.+-]{0,99}")
 _WORDS = {
     HistoryTree: "histories",
     BeliefTree: "particle beliefs",
@@ -42,6 +48,7 @@ _WORDS = {
 class Planner(NamedTuple):
     summary: str
     build: Callable[[Model, int, int | None, Options], Policy]  # model, max_cycles, seed, options
+    factory: factories.Factory | None = None  # of a registered planner
 
 
 def _build_tree(
@@ -93,18 +100,98 @@ PLANNERS = {
 
 
 def make(name: str, env: Any, **options: Any) -> Policy:
-    """A policy for an environment, wrapped or not, or for a model. See docs/planners.md."""
-    planner = PLANNERS[check_choice("planner", name, PLANNERS)]
-    check_options("planner", options, OPTIONS)
+    """A policy that chooses the whole team's actions: `actions = policy(observations)`.
+
+    Args:
+        name: One of the planners below, or a name given to `register`.
+        env: Any view of an environment, wrapped or not, or a model. The policy takes its rules
+            and its episode length, and never its state.
+        **options: Those below, and a registered planner's own. None means not given.
+    """
+    return build(name, env, options)
+
+
+def build(name: str, env: Any, options: Options) -> Policy:
+    """`make` for evaluations and studies, which give the same options to several planners."""
+    check_option_names(name, options)
+    planner, options = PLANNERS[name], dict(options)
     model, max_cycles = model_of(env)
-    planning_model = options.pop("planning_model", None)
+    seed, planning_model = options.pop("seed", None), options.pop("planning_model", None)
     if planning_model is not None:
         model = _with_same_spaces(model_of(planning_model)[0], model)
-    policy = planner.build(model, max_cycles, options.pop("seed", None), options)
-    if options.get("time_limit") and isinstance(policy, PlanningPolicy):
+    elif planner.factory is not None and as_model(env) is None:
+        return _build_registered(name, planner.factory, model, max_cycles, seed, options, env)
+    policy = planner.build(model, max_cycles, seed, options)
+    if options.get("time_limit") and planner.factory is None and isinstance(policy, PlanningPolicy):
         small = {"time_limit": None, "simulations": 40, "particles": 100}
         _rehearse(planner.build(model, max_cycles, 0, options | small))
     return policy
+
+
+def register(name: str, factory: factories.Factory) -> None:
+    """Make `name` a planner like any other: in `make`, `evaluate` and studies, in workers too.
+
+    Args:
+        name: Letters, digits and `_.+-`. Registering one of your own names again replaces it.
+        factory: A `Policy` subclass, or any `factory(env, **options)` that returns a policy.
+            Its parameters after `env` are the planner's options. A built-in option that it does
+            not name is checked and left out, so that one study can give `simulations` to all.
+    """
+    if not isinstance(name, str) or not _NAME.fullmatch(name):
+        raise ValueError(f"a planner's name is made of letters, digits and _.+-, not {name!r:.200}")
+    if name in PLANNERS and registered(name) is None:
+        raise ValueError(f"{name} is a built-in planner; choose another name")
+    factories.check_factory(factory)
+    described = inspect.isroutine(factory) or inspect.isclass(factory)
+    summary = inspect.cleandoc((described and factory.__doc__) or "registered").partition("\n")[0]
+    PLANNERS[name] = Planner(summary, functools.partial(_build_registered, name, factory), factory)
+
+
+def registered(name: str) -> factories.Factory | None:
+    """What `register` was given for this name; None for a built-in or an unknown name.
+
+    Another process gets the planner by calling `register(name, factory)` itself.
+    """
+    return PLANNERS[name].factory if name in PLANNERS else None
+
+
+def option_names(name: str) -> Collection[str] | None:
+    """What `make(name, ...)` accepts; None for a factory with `**options`, which takes any."""
+    factory = PLANNERS[check_choice("planner", name, PLANNERS)].factory
+    if factory is None:
+        return list(OPTIONS)
+    if factories.takes_any_option(factory):
+        return None
+    return list(factories.own_options(factory) | OPTIONS)
+
+
+def check_option_names(name: str, options: Iterable[str]) -> None:
+    """Raise for an unknown planner, or an option that it does not accept."""
+    if (known := option_names(name)) is not None:
+        check_options(name if registered(name) else "planner", options, known)
+
+
+def _build_registered(
+    name: str,
+    factory: factories.Factory,
+    model: Model,
+    max_cycles: int,
+    seed: int | None,
+    options: Options,
+    env: Any = None,
+) -> Any:
+    given = {option: value for option, value in options.items() if value is not None}
+    left_out = {option: given.pop(option) for option in _not_taken(factory, given)}
+    if left_out:
+        resolve(model, max_cycles, left_out)
+    env = make_env(model, max_cycles=max_cycles) if env is None else env
+    return factories.call_factory(name, factory, env, seed, given)
+
+
+def _not_taken(factory: factories.Factory, options: Iterable[str]) -> list[str]:
+    if factories.takes_any_option(factory):
+        return []
+    return [option for option in options if option not in factories.own_options(factory)]
 
 
 def _rehearse(policy: Policy) -> None:
@@ -127,3 +214,19 @@ def _with_same_spaces(planning_model: Model, model: Model) -> Model:
                 f"its sizes are {planned!s:.100}, not {real!s:.100}"
             )
     return planning_model
+
+
+def _describe_choices() -> str:
+    """The rest of `help(make)`."""
+    lines = ["", "Planners:"]
+    lines += [f"    {name:<12}{planner.summary}" for name, planner in PLANNERS.items()]
+    for part in (None, *Part):
+        lines += ["", f"Options of a planner with {part.value}:" if part else "Options of all:"]
+        for name, option in OPTIONS.items():
+            if option.part is part:
+                default = "" if option.default is None else f" (default: {option.default})"
+                lines.append(f"    {name:<21}{option.help}{default}")
+    return "\n".join(lines)
+
+
+make.__doc__ = f"{inspect.getdoc(make)}\n{_describe_choices()}"

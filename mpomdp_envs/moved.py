@@ -66,6 +66,10 @@ MODULES = {
 
 # By module as it is named now: the names that have left it, and where they are.
 NAMES = {
+    "mpomdp_agents.beliefs.tracker": {
+        "DEPRIVATION_RULES": "mpomdp_agents.options.DEPRIVATION_RULES"
+    },
+    "mpomdp_agents.coordination.maximizer": {"MAXIMIZERS": "mpomdp_agents.options.MAXIMIZERS"},
     "mpomdp_agents.beliefs.updates": {"Filter": "mpomdp_agents.beliefs.updates.Particles"},
     "mpomdp_agents.policies.search_info": {
         "Belief": "mpomdp_agents.beliefs.belief.Belief",

@@ -12,7 +12,6 @@ from mpomdp_envs.compiled import Floats, IntMatrix, Ints
 from mpomdp_envs.compiled.rng import draw_seed
 from mpomdp_envs.runtime.work import step_work
 
-DEPRIVATION_RULES = ("random", "rebuild")
 _REBUILD_FACTORS = (4, 16, 64)
 _REBUILD_ENTRIES = 2**24  # The largest filter that a rebuild tries, in state entries.
 _REBUILD_WORK = 50_000_000  # After an attempt that took this much, a larger one is not made.

@@ -18,7 +18,6 @@ from mpomdp_envs.compiled import BoolMatrix, Floats, Ints, Rng, Struct
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.structs import scratch
 
-MAXIMIZERS = ("ve", "max-plus")
 MAX_TABLE_ENTRIES = 2**26
 
 
