@@ -19,6 +19,12 @@ class Machines(mpomdp_envs.PythonModel):
         self.n_actions = [2] * n_agents
         self.observation_sizes = [2] * n_agents
         self.reward_terms = [[machine] for machine in range(n_agents)]
+        # Optional. Each group of three machines is tracked by the alarms of its own agents.
+        groups = [machine // 3 for machine in range(n_agents)]
+        self.state_sizes = [2] * n_agents
+        self.state_blocks = mpomdp_envs.StateBlocks(
+            block_of=groups, observed=[[group, group] for group in groups]
+        )
 
     def start(self, rng):
         return tuple(rng.random() < 0.8 for _ in self.n_actions)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpomdp_envs.compiled.structs import Longs
 from mpomdp_envs.model import Model
+from mpomdp_envs.python_model.entries import StateEntries
 from mpomdp_envs.python_model.interface import Actions, PythonModel
 from mpomdp_envs.python_model.kernels import Bridge
 from mpomdp_envs.python_model.returned import Returned
@@ -16,8 +17,11 @@ from mpomdp_envs.python_model.states import StateTable
 class Callbacks:
     """Each `on_` method serves the kernel of that name, and returns a number."""
 
-    def __init__(self, model: Model, source: PythonModel, table: StateTable) -> None:
-        self._model, self._source, self._table = model, source, table
+    def __init__(
+        self, model: Model, source: PythonModel, states: StateTable | StateEntries
+    ) -> None:
+        self._model, self._source = model, source
+        self._read, self._write = states.read, states.write
         self._rng = np.random.Generator(np.random.SFC64(0))
         limits = model.observation_limits
         self._hooks = {name: getattr(self, name) for name in dir(self) if name.startswith("on_")}
@@ -35,8 +39,10 @@ class Callbacks:
             terms=np.zeros(len(model.reward_terms)),
             chosen=np.zeros(model.n_agents),
             allowed=np.ones((model.n_agents, max(model.n_actions))),
+            state=np.zeros(len(model.state_sizes)),
             memory=np.zeros(model.guide.memory_size if model.guide else 0),
         )
+        self._row = bridge.state.data
         self._agents, self._actions = bridge.agents.data, bridge.actions.data
         self._changed, self._entries = bridge.changed.data, bridge.observations.ravel().data
         self._widths = [int(np.size(sizes)) * np.ndim(sizes) for sizes in source.observation_sizes]
@@ -54,28 +60,30 @@ class Callbacks:
         self._sent: tuple[Actions, tuple[Any, ...]] = ((), ())
 
     def on_start(self) -> int:
-        return self._table.add(self._source.start(self._rng))
+        self._write(self._source.start(self._rng), self._row)
+        return 0
 
     def on_start_given(self) -> int:
-        return self._table.add(self._source.start_given(self._received()[1], self._rng))
+        self._write(self._source.start_given(self._received()[1], self._rng), self._row)
+        return 0
 
-    def on_first_observations(self, handle: int) -> int:
-        observations = self._source.first_observations(self._table.states[handle])
+    def on_first_observations(self) -> int:
+        observations = self._source.first_observations(self._read(self._row))
         self._returned.observations("first_observations", observations)
         return 0
 
-    def on_step(self, handle: int, wants_observations: int, wants_terms: int) -> int:
-        table = self._table
-        result = self._source.step(table.states[handle], tuple(self._actions.tolist()), self._rng)
-        return table.add(self._returned.step(result, wants_observations, wants_terms))
+    def on_step(self, wants_observations: int, wants_terms: int) -> int:
+        result = self._source.step(self._read(self._row), tuple(self._actions.tolist()), self._rng)
+        self._write(self._returned.step(result, wants_observations, wants_terms), self._row)
+        return 0
 
     def on_bad_observations(self) -> int:
         self._returned.refuse_observations()
         return 0
 
-    def on_likelihood(self, handle: int, count: int) -> float:
+    def on_likelihood(self, count: int) -> float:
         actions, observations = self._received()
-        state, agents = self._table.states[handle], self._agents[:count]
+        state, agents = self._read(self._row), self._agents[:count]
         if self._model.correlated_observations:
             seen = {agent: observations[agent] for agent in agents}
             chance = self._source.joint_likelihood(seen, state, actions) if seen else 1.0
@@ -97,8 +105,8 @@ class Callbacks:
         self._allowed[:] = b"".join(rows)
         return 0
 
-    def on_rollout(self, handle: int) -> int:
-        actions = self._source.rollout(self._table.states[handle], self._rng)
+    def on_rollout(self) -> int:
+        actions = self._source.rollout(self._read(self._row), self._rng)
         self._returned.actions("rollout", actions)
         return 0
 

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from mpomdp_envs.compiled import Floats
-from mpomdp_envs.model import Model, PlannerDefaults
+from mpomdp_envs.model import Model, PlannerDefaults, StateBlocks
 
 Actions = tuple[int, ...]
 
@@ -29,6 +29,8 @@ class PythonModel(abc.ABC):
     defaults: PlannerDefaults = Model.defaults
     reward_terms: Sequence[Sequence[int]] = ()  # per term, the agents near it
     state_space: spaces.Space[Any] | None = None  # what states given from outside must lie in
+    state_blocks: StateBlocks | None = None  # for states that are flat sequences
+    state_sizes: Sequence[int] | None = None  # per entry of such a state, the number of values
     guide_memory_size: int = 0
 
     @abc.abstractmethod

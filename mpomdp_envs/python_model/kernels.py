@@ -1,4 +1,4 @@
-"""Kernels that hand their work to Python. A state is one integer, its handle in a table."""
+"""Kernels that hand their work to Python. A state is its entries, or its handle in a table."""
 
 from typing import Any
 
@@ -53,6 +53,7 @@ class Bridge(Struct):
     chosen: Ints
     allowed: BoolMatrix
     # Both ways.
+    state: Ints
     memory: Floats
 
 
@@ -118,19 +119,22 @@ def _receive_observations(bridge: Bridge, observations: IntMatrix) -> None:
 @compiled
 def start(bridge: Bridge, rng: Rng, state: Ints) -> None:
     seed_generator(bridge.generator, rng)
-    state[0] = int(_call_python(bridge.on_start, ()))
+    _call_python(bridge.on_start, ())
+    copy(state, bridge.state)
 
 
 @compiled
 def start_given(bridge: Bridge, observations: IntMatrix, rng: Rng, state: Ints) -> None:
     seed_generator(bridge.generator, rng)
     _send_observations(bridge, observations)
-    state[0] = int(_call_python(bridge.on_start_given, ()))
+    _call_python(bridge.on_start_given, ())
+    copy(state, bridge.state)
 
 
 @compiled
 def first_observations(bridge: Bridge, state: Ints, observations: IntMatrix) -> None:
-    _call_python(bridge.on_first_observations, (state[0],))
+    copy(bridge.state, state)
+    _call_python(bridge.on_first_observations, ())
     _receive_observations(bridge, observations)
 
 
@@ -140,14 +144,13 @@ def step(
 ) -> tuple[float, bool]:
     seed_generator(bridge.generator, rng)
     _send_actions(bridge, actions)
-    handle = _call_python(
-        bridge.on_step, (state[0], outcome.wants_observations, outcome.wants_terms)
-    )
+    copy(bridge.state, state)
+    _call_python(bridge.on_step, (outcome.wants_observations, outcome.wants_terms))
     if outcome.wants_observations:
         _receive_observations(bridge, outcome.observations)
     if outcome.wants_terms:
         copy(outcome.terms, bridge.terms)
-    next_state[0] = int(handle)
+    copy(next_state, bridge.state)
     return bridge.results[REWARD], bridge.results[TERMINATED] != 0
 
 
@@ -158,7 +161,8 @@ def likelihood(
     copy(bridge.agents, agents)
     _send_actions(bridge, actions)
     _send_observations(bridge, observations)
-    return _call_python(bridge.on_likelihood, (state[0], len(agents)))
+    copy(bridge.state, state)
+    return _call_python(bridge.on_likelihood, (len(agents),))
 
 
 @compiled
@@ -173,7 +177,8 @@ def mask(bridge: Bridge, observations: IntMatrix, allowed: BoolMatrix) -> None:
 @compiled
 def rollout(bridge: Bridge, state: Ints, rng: Rng, actions: Ints) -> None:
     seed_generator(bridge.generator, rng)
-    _call_python(bridge.on_rollout, (state[0],))
+    copy(bridge.state, state)
+    _call_python(bridge.on_rollout, ())
     copy(actions, bridge.chosen)
 
 

@@ -9,11 +9,12 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from mpomdp_envs.compiled import IntMatrix, Struct
-from mpomdp_envs.model import Guide, Model, PlannerDefaults
+from mpomdp_envs.model import Guide, Model, PlannerDefaults, StateBlocks
 from mpomdp_envs.python_model import kernels
 from mpomdp_envs.python_model.callbacks import Callbacks
+from mpomdp_envs.python_model.entries import StateEntries, entries_of
 from mpomdp_envs.python_model.interface import PythonModel, provides
-from mpomdp_envs.python_model.states import AnyState, StateTable
+from mpomdp_envs.python_model.states import UNKNOWN_SIZE, AnyState, StateTable
 from mpomdp_envs.runtime import Runtime
 from mpomdp_envs.runtime.calls import Rules
 
@@ -26,20 +27,22 @@ class AdaptedModel(Model):
     """Its kernels call the methods of `source`."""
 
     source: PythonModel
+    entries: StateEntries | None = None  # None if rows are handles
 
     def bind(self) -> Runtime:
         return PythonRuntime(self)
 
 
 class PythonRuntime(Runtime):
-    """A row is one handle, which stays valid until a call of `retain` leaves it out."""
+    """A row is a state's entries, or one handle that is valid until `retain` leaves it out."""
 
     holds_states = True
     model: AdaptedModel
 
     def __init__(self, model: AdaptedModel) -> None:
         super().__init__(model)
-        self._table = StateTable()
+        self._table = model.entries or StateTable()
+        self.rows_are_handles = model.entries is None
 
     def _load(self, params: Struct) -> Rules:
         callbacks = Callbacks(self.model, self.model.source, self._table)
@@ -58,10 +61,13 @@ class PythonRuntime(Runtime):
         for state in states if space is not None else ():
             if state not in self.state_space():
                 raise ValueError(f"the state {state!r:.200} is outside the state_space {space}")
-        return np.array([self._table.add(state) for state in states], np.int32).reshape(-1, 1)
+        rows = np.empty((len(states), len(self.model.state_sizes)), np.int32)
+        for index, state in enumerate(states):
+            self._table.write(state, rows[index].data)
+        return rows
 
     def decode(self, rows: IntMatrix) -> list[Any]:
-        return [self._table.states[handle] for handle in rows[:, 0].tolist()]
+        return [self._table.read(rows[index].data) for index in range(len(rows))]
 
     def retain(self, rows: Iterable[NDArray[np.int32]]) -> None:
         self._table.keep_only(rows)
@@ -75,8 +81,10 @@ def adapt(source: PythonModel) -> Model:
     correlated = provides(source, "joint_likelihood")
     if correlated and provides(source, "likelihood"):
         raise TypeError(f"{name} must define likelihood or joint_likelihood, not both")
+    entries = entries_of(source, name)
     return AdaptedModel(
         source=source,
+        entries=entries,
         name=name,
         params=kernels.Bridge(),  # Each runtime makes its own.
         n_actions=list(source.n_actions),
@@ -84,7 +92,8 @@ def adapt(source: PythonModel) -> Model:
             tuple(sizes) if isinstance(sizes, Iterable) else (sizes,)
             for sizes in source.observation_sizes
         ],
-        state_sizes=[2**31 - 1],
+        state_sizes=entries.sizes if entries else [UNKNOWN_SIZE],
+        state_blocks=source.state_blocks,
         start=kernels.start,
         step=kernels.step,
         likelihood=kernels.likelihood if correlated or provides(source, "likelihood") else None,
@@ -105,6 +114,7 @@ def _check_attributes(source: PythonModel, name: str) -> None:
         ("n_actions", listed, "a list with one entry for each agent"),
         ("observation_sizes", listed, "a list with one entry for each agent"),
         ("defaults", PlannerDefaults, "a PlannerDefaults"),
+        ("state_blocks", (StateBlocks, type(None)), "a StateBlocks"),
         ("state_space", (spaces.Space, type(None)), "a Gymnasium space"),
     ):
         value = getattr(source, attribute, None)

@@ -7,7 +7,8 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-_LAST_HANDLE = 2**31 - 1
+UNKNOWN_SIZE = 2**31 - 1
+_LAST_HANDLE = UNKNOWN_SIZE
 
 
 class StateTable:
@@ -16,6 +17,12 @@ class StateTable:
     def __init__(self) -> None:
         self.states: dict[int, Any] = {}
         self._latest = 0  # Never a handle, so rows of zeros hold nothing.
+
+    def read(self, row: memoryview) -> Any:
+        return self.states[row[0]]
+
+    def write(self, state: Any, row: memoryview) -> None:
+        row[0] = self.add(state)
 
     def add(self, state: Any) -> int:
         handle = self._latest % _LAST_HANDLE + 1

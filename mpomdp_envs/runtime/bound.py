@@ -54,8 +54,11 @@ class Runtime:
     subclasses this, and overrides `encode`, `decode`, `retain` and `state_space`.
     """
 
-    # Whether rows refer to values that this object holds, which ties them to it and to one thread.
+    # Whether users' states are Python values and the kernels call Python: slowly, on one thread.
     holds_states = False
+    # Whether a row only refers to a value held here. If not, compiled code may read and overwrite
+    # its entries, as it always may where the model has `state_blocks`.
+    rows_are_handles = False
 
     def __init__(self, model: Model) -> None:
         self.model = model
