@@ -13,7 +13,7 @@ from mpomdp_agents.offline import first_bounds
 from mpomdp_agents.offline.problem import Problem
 from mpomdp_agents.offline.trials import Trials
 from mpomdp_envs.model import Model
-from mpomdp_envs.tabular.tabulating import tabulate
+from mpomdp_envs.tabular.tabulating import Tabulation, tabulate
 from mpomdp_envs.validation import check_float, check_int
 
 DEFAULT_SECONDS = 60.0
@@ -52,11 +52,13 @@ class Solver:
     comes to dominate are the steps solved one by one.
     """
 
-    def __init__(self, model: Model, max_cycles: int, budget: Budget) -> None:
+    def __init__(
+        self, model: Model, max_cycles: int, budget: Budget, tabulation: Tabulation | None = None
+    ) -> None:
         _compile()
         self._began, self._max_cycles = time.perf_counter(), max_cycles
         self.budget = budget
-        self.tabulation = tabulate(model, max_cycles)
+        self.tabulation = tabulation or tabulate(model, max_cycles)
         self.problem = Problem.of(self.tabulation, model.discount)
         self._live = self.problem.without_dead_ends()
         self.trials, self.lower, self.upper = 0, -math.inf, math.inf

@@ -19,7 +19,7 @@ from mpomdp_envs.tabular.interpreter import interpreted, plain_array, plain_stru
 Actions = tuple[int, ...]
 Observations = tuple[tuple[int, ...], ...]  # [agent][entry], padded with zeros as in compiled code
 
-_SAMPLES_PER_CHECK = 32
+SAMPLES_PER_CHECK = 32
 _STANDARD_ERRORS = 7
 
 
@@ -62,13 +62,13 @@ class Dynamics(abc.ABC):
     def verify(self, starts: Mapping[Any, float], pairs: Sequence[tuple[Any, Actions]]) -> None:
         """Compare with the model as episodes run it, which exposes any other randomness."""
         runtime, rng, surprise = self.runtime, seeded_rng(np.random.default_rng(0)), _Surprise()
-        sampled = runtime.decode(runtime.sample_starts(20 * _SAMPLES_PER_CHECK, rng))
+        sampled = runtime.decode(runtime.sample_starts(20 * SAMPLES_PER_CHECK, rng))
         surprise.add("start", starts, [self.key(state) for state in sampled])
         for key, actions in pairs:
             exact: dict[Any, float] = collections.defaultdict(float)
             for chance, step in self.steps(key, actions):
                 exact[_rounded(step)] += chance
-            joint = np.array([actions] * _SAMPLES_PER_CHECK, np.int32)
+            joint = np.array([actions] * SAMPLES_PER_CHECK, np.int32)
             steps = runtime.step(self.rows([key]).repeat(len(joint), axis=0), joint, rng)
             seen = [
                 as_tuples(rows) if self.wants_observations else () for rows in steps.observations

@@ -4,19 +4,23 @@ import array
 import collections
 import itertools
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from mpomdp_envs.tabular.allowance import Allowance, Item
 from mpomdp_envs.tabular.draws import NotEnumerableError
-from mpomdp_envs.tabular.dynamics import Dynamics, Observations, as_tuples
+from mpomdp_envs.tabular.dynamics import SAMPLES_PER_CHECK, Dynamics, Observations, as_tuples
 from mpomdp_envs.tabular.limits import MAX_JOINT
 
 MAX_ENUMERATED_STATES = 100_000
 MAX_STEP_CALLS = 5_000_000
 _CALLS_BEFORE_FORECAST = 20_000
+_CALLS_PER_FORECAST = 64
+_ENDLESS_DEPTH = 1000  # If new nodes turn up this deep, they are expected to go on doing so.
 _VERIFIED_PAIRS = 300
+_VERIFYING_SHARE = 0.05  # of an allowance
 
 
 class Node(NamedTuple):
@@ -33,9 +37,19 @@ class ObservationsNeedMoreError(Exception):
 
 
 class Exploration:
-    """Nodes are numbered as they are found. Ended nodes and masked actions have no transitions."""
+    """Nodes are numbered as they are found. Ended nodes and masked actions have no transitions.
 
-    def __init__(self, dynamics: Dynamics, observations_in_state: bool) -> None:
+    A node that cannot be reached in fewer than `horizon` steps counts as ended.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        observations_in_state: bool,
+        allowance: Allowance | None = None,
+        horizon: float = math.inf,
+    ) -> None:
+        self._allowance, self._horizon, self._depth = allowance, horizon, 0
         self._dynamics, self._observations_in_state = dynamics, observations_in_state
         n_actions = dynamics.model.n_actions
         if math.prod(n_actions) > MAX_JOINT:
@@ -43,7 +57,8 @@ class Exploration:
         self._actions = list(itertools.product(*map(range, n_actions)))
         self._numbers: dict[Node, int] = {}
         self._masks: dict[Observations, tuple[tuple[int, ...], ...]] = {}
-        self._calls = 0
+        self._calls = self._pairs = 0
+        self.terminates = False  # whether the model itself ends an episode
         self.nodes: list[Node] = []
         self.starts: dict[Observations, dict[int, float]] = collections.defaultdict(dict)
         self.moves = array.array("i")  # triples of an action, a node and the next node
@@ -54,21 +69,47 @@ class Exploration:
 
     def _explore(self) -> None:
         starts = self._add_starts()
+        first_deeper = 0
         for number, node in enumerate(self.nodes):  # The list grows meanwhile.
+            if number == first_deeper:
+                self._depth, first_deeper = self._depth + 1, len(self.nodes)
             for action, actions in enumerate(() if node.ended else self._actions):
                 if all(own in allowed for own, allowed in zip(actions, node.allowed, strict=False)):
                     self._add_moves(number, action)
                     self._check_effort(number + 1)
         moves = np.frombuffer(self.moves, np.int32).reshape(-1, 3)
-        chosen = np.random.default_rng(0).permutation(len(moves))[:_VERIFIED_PAIRS]
+        chosen = np.random.default_rng(0).permutation(len(moves))[
+            : self._pay_for_checks(len(moves))
+        ]
         pairs = [
             (self.nodes[node].state, self._actions[action]) for action, node, _ in moves[chosen]
         ]
         self._dynamics.verify(starts, pairs)
 
+    def _pay_for_checks(self, n_moves: int) -> int:
+        count, allowance = min(n_moves, _VERIFIED_PAIRS), self._allowance
+        if allowance is not None:
+            each = (self._calls / self._pairs + SAMPLES_PER_CHECK) * allowance.call_work
+            count = min(count, math.ceil(_VERIFYING_SHARE * allowance.limit / each))
+            allowance.spend(count * each, "its states and their outcomes")
+        return count
+
+    def _paid(self, paths: Iterator[Item]) -> Iterator[Item]:
+        allowance = self._allowance
+        if allowance is None:
+            yield from paths
+            return
+        for path in allowance.paths(paths):
+            if self._calls % _CALLS_PER_FORECAST == 0:
+                count = len(self.nodes)
+                if self._depth > _ENDLESS_DEPTH:
+                    count = math.ceil(count * self._horizon / self._depth)
+                allowance.forecast(self._calls * allowance.call_work, self._pairs, count)
+            yield path
+
     def _add_starts(self) -> dict[Hashable, float]:
         chances: dict[Hashable, float] = collections.defaultdict(float)
-        for chance, state in self._dynamics.starts():
+        for chance, state in self._paid(self._dynamics.starts()):
             chances[state] += chance
             self._check_states(len(chances))
         firsts = self._dynamics.runtime.observe_starts(self._dynamics.rows(list(chances)))
@@ -79,9 +120,12 @@ class Exploration:
 
     def _add_moves(self, number: int, action: int) -> None:
         paths = collections.defaultdict(list)
-        for chance, step in self._dynamics.steps(self.nodes[number].state, self._actions[action]):
+        self._pairs += 1
+        steps = self._dynamics.steps(self.nodes[number].state, self._actions[action])
+        for chance, step in self._paid(steps):
             self._calls += 1
             if chance > 0:
+                self.terminates |= step.terminated
                 target = self._number(step.state, step.terminated, step.observations)
                 paths[target].append((chance, step))
         for target, ways in paths.items():
@@ -111,6 +155,8 @@ class Exploration:
             node = Node(
                 state, ended, self._allowed(seen), seen if self._observations_in_state else ()
             )
+        if self._depth >= self._horizon and node not in self._numbers:
+            node = Node(state, ended=True)
         if node not in self._numbers:
             self._numbers[node] = len(self.nodes)
             self.nodes.append(node)

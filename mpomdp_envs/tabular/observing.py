@@ -11,6 +11,7 @@ from scipy import sparse
 from mpomdp_envs.compiled import IntMatrix
 from mpomdp_envs.compiled.structs import Longs
 from mpomdp_envs.runtime import Runtime
+from mpomdp_envs.tabular.allowance import Allowance
 from mpomdp_envs.tabular.cells import spans
 from mpomdp_envs.tabular.draws import NotEnumerableError
 from mpomdp_envs.tabular.dynamics import Observations
@@ -18,6 +19,7 @@ from mpomdp_envs.tabular.limits import MAX_JOINT, MAX_VALUES
 from mpomdp_envs.tabular.tables import all_joint
 
 _MAX_LIKELIHOOD_CALLS = 10**9
+_CALL_WORK, _BATCH_WORK, _VALUE_WORK = 0.03, 100, 1.0  # in an Allowance's units
 _SUM_TOLERANCE = 1e-6
 
 
@@ -40,29 +42,42 @@ def from_sightings(sightings: Mapping[int, Mapping[Observations, float]], n_pair
     return Sensing(values, sparse.csr_array((chances, indices), shape=(n_pairs, n_joint)))
 
 
-def from_likelihood(runtime: Runtime, states: IntMatrix, reached: Longs) -> Sensing:
+def from_likelihood(
+    runtime: Runtime, states: IntMatrix, reached: Longs, allowance: Allowance | None = None
+) -> Sensing:
     """Pairs that no step ends in are left empty, unless the likelihood makes sense there too."""
-    model = runtime.model
+    model, allowance = runtime.model, allowance or Allowance(math.inf)
+    n_pairs = len(states) * math.prod(model.n_actions)
+    n_values = sum(map(math.prod, model.observation_sizes))
+    if n_pairs * n_values > _MAX_LIKELIHOOD_CALLS:
+        raise NotEnumerableError("its observation spaces are too large")
+    allowance.expect(n_values * (n_pairs * _CALL_WORK + _BATCH_WORK), "its observations")
     actions = all_joint(model.n_actions).repeat(len(states), axis=0)
     states = np.tile(states, (len(actions) // len(states), 1))
-    if len(states) * sum(map(math.prod, model.observation_sizes)) > _MAX_LIKELIHOOD_CALLS:
-        raise NotEnumerableError("its observation spaces are too large")
     rows = np.zeros(model.observation_limits.shape, np.int32)
     values, joint = [], sparse.csr_array(np.ones((len(states), 1)))
     for agent, limits in enumerate(model.observation_limits):
-        columns, only = {}, np.array([agent], np.int32)
+        columns, only, n_cells = {}, np.array([agent], np.int32), 0
         for value in itertools.product(*(range(max(size, 1)) for size in limits)):
             rows[agent] = value
             chances = np.exp(runtime.log_likelihoods(only, rows, states, actions))
+            allowance.spend(n_pairs * _CALL_WORK + _BATCH_WORK, "its observations")
             if chances[reached].any():
+                n_cells += int(np.count_nonzero(chances))
+                allowance.expect(n_cells * _VALUE_WORK, "its observations")
                 columns[value] = sparse.csc_array(chances[:, None])
         if not columns:
             raise NotEnumerableError(f"its likelihood is always 0 for agent {agent}")
         values.append(list(columns))
         _count_joint(values)
-        joint = _row_products(joint, sparse.hstack(list(columns.values()), format="csr"))
+        own = sparse.hstack(list(columns.values()), format="csr")
+        size = np.diff(joint.indptr) @ np.diff(own.indptr).astype(np.int64)
+        allowance.expect(size * _VALUE_WORK, "its joint observations")
+        joint = _row_products(joint, own)
+    allowance.spend(joint.nnz * _VALUE_WORK, "its joint observations")
 
     if model.correlated_observations:  # The product tells only where the likelihood can be over 0.
+        allowance.spend(joint.shape[1] * _BATCH_WORK / 5, "its joint observations")
         by_column, everyone = joint.tocsc(), np.arange(model.n_agents, dtype=np.int32)
         for column, seen in enumerate(itertools.product(*values)):
             cells = slice(*by_column.indptr[column : column + 2])

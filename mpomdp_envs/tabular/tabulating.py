@@ -11,6 +11,7 @@ from mpomdp_envs.compiled import Floats
 from mpomdp_envs.compiled.structs import Longs
 from mpomdp_envs.model import Model
 from mpomdp_envs.tabular import observing
+from mpomdp_envs.tabular.allowance import Allowance
 from mpomdp_envs.tabular.cells import ANY, Cells
 from mpomdp_envs.tabular.draws import NotEnumerableError
 from mpomdp_envs.tabular.dynamics import Dynamics, Observations, dynamics_of
@@ -22,6 +23,8 @@ from mpomdp_envs.tabular.tables import Tables, all_joint
 
 # Where a masked action leads, since tables have no way to forbid one.
 FORBIDDEN = Node("after a masked action", ended=True)
+_VALUE_WORK = 1.0  # of one value of a table, from here until a solver has laid it out
+_REWARD_WORK = 0.01
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,28 +35,39 @@ class Tabulation:
     nodes: list[Node]  # by state, with the model's own values in place of keys
     observation_values: list[list[tuple[int, ...]]]  # by agent and index, padded with zeros
     starts: dict[Observations, dict[int, float]]  # each state's chance, by what reset returns
+    terminates: bool = False  # whether an episode can end before max_cycles
 
 
-def tabulate(model: Model, max_cycles: int) -> Tabulation:
-    """Terminal states become absorbing. Raises ValueError if the model is not small enough."""
+def tabulate(model: Model, max_cycles: int, allowance: Allowance | None = None) -> Tabulation:
+    """Terminal states become absorbing. Raises ValueError if the model is not small enough.
+
+    With an `allowance` the work is bounded, and states past `max_cycles` steps are absorbing too.
+    """
     try:
         if isinstance(model.params, Tables):
-            return _of_file(model)
-        dynamics = dynamics_of(model)
+            return _of_file(model, allowance or Allowance(math.inf))
+        dynamics, horizon = dynamics_of(model), math.inf
+        if allowance is not None:
+            allowance.survey(dynamics, horizon := max_cycles)
         try:
-            found = Exploration(dynamics, observations_in_state=False)
+            found = Exploration(dynamics, False, allowance, horizon)
         except ObservationsNeedMoreError:
-            found = Exploration(dynamics, observations_in_state=True)
-        return _assemble(dynamics, found, max_cycles)
+            found = Exploration(dynamics, True, allowance, horizon)
+        return _assemble(dynamics, found, max_cycles, allowance or Allowance(math.inf))
     except NotEnumerableError as error:
         refusal = NotEnumerableError(f"{model.name} cannot be turned into tables: {error}")
         raise refusal.with_traceback(error.__traceback__) from None
 
 
-def _of_file(model: Any) -> Tabulation:
+def _of_file(model: Any, allowance: Allowance) -> Tabulation:
     tables = model.params
-    if max(count_nonzero(tables.transitions), count_nonzero(tables.observations)) > MAX_VALUES:
+    n_moves, n_sightings = count_nonzero(tables.transitions), count_nonzero(tables.observations)
+    if max(n_moves, n_sightings) > MAX_VALUES:
         raise NotEnumerableError(f"spelled out, T or O has more than {MAX_VALUES:,} values")
+    work = (n_moves + n_sightings + tables.n_states) * _VALUE_WORK
+    if tables.rewards.uses_observation:
+        work += n_moves * n_sightings / len(tables.observations.row_of) * _REWARD_WORK
+    allowance.spend(work, f"the {n_moves + n_sightings:,} values of its tables")
     start = as_matrix(tables.start)
     chances = dict(zip(start.indices.tolist(), start.data.tolist(), strict=True))
     return Tabulation(
@@ -64,7 +78,9 @@ def _of_file(model: Any) -> Tabulation:
     )
 
 
-def _assemble(dynamics: Dynamics, found: Exploration, max_cycles: int) -> Tabulation:
+def _assemble(
+    dynamics: Dynamics, found: Exploration, max_cycles: int, allowance: Allowance
+) -> Tabulation:
     model, n_actions = dynamics.model, math.prod(dynamics.model.n_actions)
     action, source, target = np.frombuffer(found.moves, np.int32).reshape(-1, 3).T.astype(np.int64)
     chances, rewards = np.frombuffer(found.chances), np.frombuffer(found.rewards)
@@ -74,6 +90,7 @@ def _assemble(dynamics: Dynamics, found: Exploration, max_cycles: int) -> Tabula
 
     # What has no transition yet is an ended state, which stays, or a masked action.
     n_pairs = n_actions * len(nodes)
+    allowance.spend(n_pairs * _VALUE_WORK, "its states and joint actions")
     idle = np.setdiff1d(np.arange(n_pairs), pair)
     stays = np.array([node.ended for node in nodes])[idle % len(nodes)]
     pair = np.append(pair, idle)
@@ -86,7 +103,7 @@ def _assemble(dynamics: Dynamics, found: Exploration, max_cycles: int) -> Tabula
         sensing = observing.from_sightings(sightings, n_pairs)
     else:
         states = dynamics.rows([node.state for node in nodes])
-        sensing = observing.from_likelihood(dynamics.runtime, states, reached)
+        sensing = observing.from_likelihood(dynamics.runtime, states, reached, allowance)
     # No running episode arrives at the empty rows, but every row must be a distribution.
     empty = np.flatnonzero(np.diff(sensing.chances.indptr) == 0)
     filler = sparse.csr_array((np.ones(len(empty)), (empty, empty * 0)), sensing.chances.shape)
@@ -115,6 +132,7 @@ def _assemble(dynamics: Dynamics, found: Exploration, max_cycles: int) -> Tabula
         nodes=[n if n is FORBIDDEN else n._replace(state=dynamics.state(n.state)) for n in nodes],
         observation_values=sensing.values,
         starts=starts,
+        terminates=found.terminates,
     )
 
 
