@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from mpomdp_envs import moved
 from mpomdp_envs.model import Guide, Model, PlannerDefaults, StateBlocks
 from mpomdp_envs.registry import make, register
+from mpomdp_envs.tasks import TASKS, task_of
 from mpomdp_envs.version import __version__
 from mpomdp_envs.views.simulator import Transition
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from mpomdp_envs.python_model import PythonModel
 
 __all__ = [
+    "TASKS",
     "Guide",
     "Model",
     "PlannerDefaults",
@@ -28,6 +30,7 @@ __all__ = [
     "load",
     "make",
     "register",
+    "task_of",
 ]
 
 # Imported on first use, to keep start-up short.

@@ -93,6 +93,8 @@ class Model:
     state_blocks: StateBlocks | None = None
     guide: Guide | None = None
     blind: Callable[[int], ArrayLike] | None = None  # the actions at each step, without looking
+    # From observations [row, entry], each one agent's, to more features [row, k] from -1 to 1.
+    features: Callable[[NDArray[np.int32]], ArrayLike] | None = None
     discount: float = 0.95
     max_cycles: int = 20
     defaults: PlannerDefaults = PlannerDefaults()

@@ -24,7 +24,8 @@ LAYERS = [
     *(
         f"mpomdp_envs.{part}"
         for part in [
-            "checking", "formats", "registry", "views", "rendering", "problems", "tabular",
+            "checking", "formats", "registry", "catalogue", "tasks", "views", "rendering",
+            "problems", "tabular",
             "python_model", "model", "runtime", "compiled", "fingerprints", "validation", "extras",
             "moved", "version",
         ]

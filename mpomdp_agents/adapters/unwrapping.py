@@ -2,22 +2,27 @@
 
 import pickle
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import joblib
-import numpy as np
 from gymnasium.vector import AsyncVectorEnv
 from gymnasium.wrappers import TimeLimit
 
 from mpomdp_agents.adapters.wrapper_checks import check_transform, check_wrapper, refuse
-from mpomdp_envs.compiled import Struct
 from mpomdp_envs.model import Model
 from mpomdp_envs.registry import as_model
+from mpomdp_envs.tasks import outline
 from mpomdp_envs.views.simulator import Simulator
-from mpomdp_envs.views.team import team_spaces
+from mpomdp_envs.views.team import PerAgentView, TeamView
 
 # Where the libraries' wrappers keep what they wrap: one environment, or a list.
-_INNER = ("env", "aec_env", "venv", "envs")
+_INNER = ("env", "aec_env", "par_env", "venv", "envs")
+
+
+class _Found(NamedTuple):
+    model: Model
+    max_cycles: int
+    view: Any  # whose spaces the wrappers must keep
 
 
 def model_of(env: Any) -> tuple[Model, int]:
@@ -26,54 +31,60 @@ def model_of(env: Any) -> tuple[Model, int]:
     Raises ValueError if a wrapper on the way would make a policy misread the environment.
     """
     model = as_model(env)
-    return _unwrap(env) if model is None else (model, model.max_cycles)
+    return _unwrap(env)[:2] if model is None else (model, model.max_cycles)
 
 
-def _unwrap(env: Any) -> tuple[Model, int]:
+def _unwrap(env: Any) -> _Found:
     if isinstance(env, Simulator):
-        return env.model, env.max_cycles
+        return _Found(env.model, env.max_cycles, env)
     own = {} if isinstance(env, type) else getattr(env, "__dict__", {})
     if type(env).__module__.startswith("supersuit.vector"):
         raise refuse(env, "presents each agent as an environment of its own")
     inner = next((own[name] for name in _INNER if name in own), None)
     if isinstance(env, AsyncVectorEnv):
-        found = _ask_workers(env, lambda name: all(env.call("has_wrapper_attr", name)), env.call)
+        each = _ask_workers(env, lambda name: all(env.call("has_wrapper_attr", name)), env.call)
     elif "remotes" in own:  # Stable-Baselines3's SubprocVecEnv
-        found = _ask_workers(env, env.has_attr, env.env_method)
+        each = _ask_workers(env, env.has_attr, env.env_method)
     elif inner is not None:
-        found = [_unwrap(each) for each in (inner if isinstance(inner, list) else [inner])]
+        each = [_unwrap(one) for one in (inner if isinstance(inner, list) else [inner])]
     elif own and getattr(env, "unwrapped", env) is not env:
-        found = [_unwrap(env.unwrapped)]
+        each = [_unwrap(env.unwrapped)]
     else:
         raise _not_ours(env)
-    model, max_cycles = _the_same(found)
-    check_wrapper(env, model)
+    found = _the_same(each)
+    check_wrapper(env, found.model, found.view)
     if isinstance(env, TimeLimit):
-        max_cycles = min(max_cycles, env._max_episode_steps)
-    return model, max_cycles
+        return found._replace(max_cycles=min(found.max_cycles, env._max_episode_steps))
+    return found
 
 
 def _ask_workers(
     env: Any, has: Callable[[str], bool], call: Callable[..., Sequence[Any]]
-) -> list[tuple[Model, int]]:
+) -> list[_Found]:
     """An error in a worker ends that process, so every attribute is first checked to exist."""
-    if not (has("model") and has("step_from")):
+    if not has("_pickled_settings"):
         raise _not_ours(env)
-    models, limits = call("get_wrapper_attr", "model"), call("get_wrapper_attr", "max_cycles")
+    answers = call("_pickled_settings")
+    for answer in answers:
+        if isinstance(answer, str):
+            raise ValueError(
+                f"the workers cannot send their model ({answer}): give the policy the model itself"
+            )
+    models, limits, forms, per_agent = zip(*map(pickle.loads, answers), strict=True)
+    view = (PerAgentView if per_agent[0] else TeamView)(models[0], form=forms[0])
     if has("_max_episode_steps"):
-        limits = list(map(min, limits, call("get_wrapper_attr", "_max_episode_steps")))
+        limits = tuple(map(min, limits, call("get_wrapper_attr", "_max_episode_steps")))
     if has("observation_queue"):
         raise refuse(env, "holds a DelayObservation")
     if has("func") and has("observation"):  # A TransformObservation, which keeps no memory.
-        sizes = team_spaces(models[0])[0].nvec
-        check_wrapper(env, models[0])
-        check_transform(env, lambda seen: call("observation", seen)[0], sizes)
-    return list(zip(models, limits, strict=True))
+        check_wrapper(env, models[0], view)
+        check_transform(env, lambda seen: call("observation", seen)[0], view.observation_space)
+    return [_Found(model, limit, view) for model, limit in zip(models, limits, strict=True)]
 
 
-def _the_same(found: Sequence[tuple[Model, int]]) -> tuple[Model, int]:
-    if len({(id(model), steps) for model, steps in found}) > 1:
-        fingerprints = [(_fingerprint(model), steps) for model, steps in found]
+def _the_same(found: Sequence[_Found]) -> _Found:
+    if len({(id(model), steps) for model, steps, _ in found}) > 1:
+        fingerprints = [(_fingerprint(model), steps) for model, steps, _ in found]
         for index, fingerprint in enumerate(fingerprints):
             if fingerprint != fingerprints[0]:
                 raise ValueError(
@@ -81,18 +92,6 @@ def _the_same(found: Sequence[tuple[Model, int]]) -> tuple[Model, int]:
                     "or lengths, but a policy plans for one problem: make one policy for each"
                 )
     return found[0]
-
-
-def outline(model: Model) -> tuple[Any, ...]:
-    """What any copy of a problem shares."""
-    sizes = model.action_limits.tolist(), model.observation_limits.tolist()
-    return model.name, model.discount, sizes, _content(model.params)
-
-
-def _content(value: Any) -> Any:
-    if isinstance(value, Struct):
-        return [_content(getattr(value, name)) for name in value._kinds]
-    return np.asarray(value).tobytes()
 
 
 def _fingerprint(model: Model) -> tuple[Any, ...]:
@@ -103,4 +102,8 @@ def _fingerprint(model: Model) -> tuple[Any, ...]:
 
 
 def _not_ours(env: Any) -> TypeError:
-    return TypeError(f"expected an mpomdp environment or model, not {env!r:.200}")
+    return TypeError(
+        f"expected an mpomdp environment or model, not {env!r:.200}. A planner simulates the "
+        "rules, which another library's environment does not offer: docs/models.md shows how to "
+        "write them as a model"
+    )

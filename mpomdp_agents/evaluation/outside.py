@@ -5,7 +5,7 @@ import inspect
 import random
 import sys
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import gymnasium
@@ -47,7 +47,7 @@ def start_policy(policy: Any, env: Any, seed: int) -> Act:
         reset(**({"seed": seed} if "seed" in _parameters(reset) else {}))
     if isinstance(env, gymnasium.Env) and hasattr(policy, "predict"):
         if not hasattr(policy, "last_search"):  # Ours are simpler to call.
-            return _through_predict(policy)
+            return _through_predict(policy, env)
     elif not callable(policy):
         raise TypeError(
             "a policy must be callable with the observations, or have a predict method and be "
@@ -58,21 +58,31 @@ def start_policy(policy: Any, env: Any, seed: int) -> Act:
     return lambda observations, infos: policy(observations)
 
 
-def _through_predict(policy: Any) -> Act:
+def _through_predict(policy: Any, env: gymnasium.Env[Any, Any]) -> Act:
     state, first = None, True
+    takes_masks = "action_masks" in _parameters(policy.predict)
 
     def act(observation: Any, info: Any) -> Any:
         nonlocal state, first
+        # From the outermost wrapper that has them, which is where a learner got them in training.
+        masks = {"action_masks": env.get_wrapper_attr("action_masks")()} if takes_masks else {}
         actions, state = policy.predict(
-            np.asarray(observation)[None],
+            _as_batch(observation),
             state=state,
             episode_start=np.array([first]),
             deterministic=True,
+            **_as_batch(masks),
         )
         first = False
         return actions[0]
 
     return act
+
+
+def _as_batch(observation: Any) -> Any:
+    if isinstance(observation, Mapping):
+        return {key: _as_batch(part) for key, part in observation.items()}
+    return np.asarray(observation)[None]
 
 
 def _parameters(function: Any) -> Collection[str]:

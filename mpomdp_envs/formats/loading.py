@@ -14,7 +14,7 @@ from mpomdp_envs.formats.entries import EntryReader
 from mpomdp_envs.formats.header import Header, read_header
 from mpomdp_envs.formats.text import ENTRY_KEYWORDS, read_text, statements
 from mpomdp_envs.model import Model, PlannerDefaults
-from mpomdp_envs.registry import make
+from mpomdp_envs.registry import FORM_OPTIONS, make
 from mpomdp_envs.tabular import tables
 from mpomdp_envs.tabular.limits import FileError
 from mpomdp_envs.tabular.rewards import resolve_rewards
@@ -28,7 +28,7 @@ __all__ = ["load"]
 HORIZON_COMMENT = "# mpomdp max_cycles:"
 _HORIZON = re.compile(rf"^[ \t]*{HORIZON_COMMENT}[ \t]*([1-9][0-9]{{0,9}})[ \t]*$", re.MULTILINE)
 _AGENTS = re.compile(r"^[^\S\n]*agents[^\S\n]*:", re.MULTILINE | re.IGNORECASE)
-_OPTIONS = ("max_cycles", "discount", "render_mode", "local_rewards")
+_OPTIONS = ("max_cycles", "discount", "render_mode", "local_rewards", *FORM_OPTIONS)
 _UNDISCOUNTED_STEPS = 10
 _MAX_DEFAULT_STEPS = 1000
 _NEGLIGIBLE_WEIGHT = 0.01

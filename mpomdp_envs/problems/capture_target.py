@@ -1,6 +1,7 @@
 """CaptureTarget: agents corner a fleeing target. The state is their x and y, then the target's."""
 
 import functools
+from typing import Annotated
 
 import numpy as np
 
@@ -149,14 +150,15 @@ def rollout(params: Pursuit, state: Ints, rng: Rng, actions: Ints) -> None:
 
 def capture_target_model(
     *,
-    n_agents: int = 4,
-    size: int = 12,
-    flicker: float = 0.3,
-    sensor_noise: float = 0.1,
-    pursuer_weight: float = 10.0,
-    max_cycles: int = 50,
-    discount: float = 0.95,
+    n_agents: Annotated[int, "the size of the team"] = 4,
+    size: Annotated[int, "the side of the grid"] = 12,
+    flicker: Annotated[float, "the chance of missing a target in line"] = 0.3,
+    sensor_noise: Annotated[float, "the chance of an inverted reading"] = 0.1,
+    pursuer_weight: Annotated[float, "how much more the target fears the nearest agent"] = 10.0,
+    max_cycles: Annotated[int, "steps in an episode"] = 50,
+    discount: Annotated[float, "the discount factor"] = 0.95,
 ) -> Model:
+    """Hunters corner a fleeing target that they can barely see."""
     n_agents = check_int("n_agents", n_agents, 1, MAX_AGENTS)
     size = check_int("size", size, 1, MAX_SIZE)
     flicker = check_float("flicker", flicker, 0, 1)

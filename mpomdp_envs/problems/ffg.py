@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
 
@@ -15,15 +16,16 @@ _HOUSES_PER_BLOCK = 4
 
 def ffg_model(
     *,
-    n_agents: int = 4,
-    n_levels: int = 3,
-    spread_chance: float = 0.8,
-    growth_chance: float = 0.4,
-    extinguish_chance: float = 0.6,
-    flame_chances: Sequence[float] = (0.2, 0.5, 0.8),
-    max_cycles: int = 10,
-    discount: float = 0.99,
+    n_agents: Annotated[int, "the size of the team"] = 4,
+    n_levels: Annotated[int, "fire levels, counting 0"] = 3,
+    spread_chance: Annotated[float, "that an unattended fire grows beside a burning house"] = 0.8,
+    growth_chance: Annotated[float, "that an unattended fire grows by itself"] = 0.4,
+    extinguish_chance: Annotated[float, "that one agent lowers a fire beside another fire"] = 0.6,
+    flame_chances: Annotated[Sequence[float], "of seeing flames, by level"] = (0.2, 0.5, 0.8),
+    max_cycles: Annotated[int, "steps in an episode"] = 10,
+    discount: Annotated[float, "the discount factor"] = 0.99,
 ) -> Model:
+    """Firefighters in a street each choose between two houses."""
     n_agents = check_int("n_agents", n_agents, 1, MAX_AGENTS)
     n_levels = check_int("n_levels", n_levels, 2, 1000)
     if np.ndim(flame_chances) != 1 or len(flame_chances) == 0:

@@ -2,16 +2,20 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Annotated, Any
 
 import numpy as np
 
-from mpomdp_envs.compiled import IntMatrix
+from mpomdp_envs.compiled import FloatMatrix, IntMatrix
 from mpomdp_envs.model import Model, PlannerDefaults, StateBlocks
 from mpomdp_envs.problems import grid
 from mpomdp_envs.problems import mars_rules as rules
 from mpomdp_envs.problems.mars_guide import mars_guide
 from mpomdp_envs.validation import check_bool, check_float, check_int, check_seed
 
+FRESH = "fresh"
+_Rocks = Sequence[Sequence[int]] | str
+_MAX_FRESH_ROCKS = 256  # Every rover observes all their cells, at every step.
 _MAX_ROVERS = 4096
 _MAX_ROCKS = 4096
 # fmt: off
@@ -27,31 +31,43 @@ _STANDARD_LAYOUTS = {
 
 def mars_model(
     *,
-    n_agents: int = 3,
-    size: int = 15,
-    n_rocks: int | None = None,
-    rocks: Sequence[Sequence[int]] | None = None,
-    layout_seed: int | None = None,
-    penalty: float = 1.0,
-    mask: bool = True,
-    exit_reward: float = 10.0,
-    rock_reward: float = 10.0,
-    half_distance: float = 20.0,
-    max_cycles: int = 40,
-    discount: float = 0.95,
+    n_agents: Annotated[int, "the size of the team"] = 3,
+    size: Annotated[int, "the side of the grid"] = 15,
+    n_rocks: Annotated[int | None, "the number of rocks: 15, unless rocks lists them"] = None,
+    rocks: Annotated[_Rocks | None, "cells as [[2,0],[0,1]]; 'fresh' redraws at reset"] = None,
+    layout_seed: Annotated[int | None, "draws the rocks' cells"] = None,
+    penalty: Annotated[float, "the cost of a futile action"] = 1.0,
+    mask: Annotated[bool, "mask futile actions"] = True,
+    exit_reward: Annotated[float, "for leaving to the east"] = 10.0,
+    rock_reward: Annotated[float, "for a good rock, and the cost of a bad one"] = 10.0,
+    half_distance: Annotated[float, "at which the sensor's efficiency halves"] = 20.0,
+    max_cycles: Annotated[int, "steps in an episode"] = 40,
+    discount: Annotated[float, "the discount factor"] = 0.95,
 ) -> Model:
-    """`n_rocks` is 15 unless `rocks` gives the cells."""
+    """Rovers sense rocks from afar, sample the good ones, and leave to the east."""
     n_agents = check_int("n_agents", n_agents, 1, _MAX_ROVERS)
     size = check_int("size", size, 1, grid.MAX_SIZE)
     start_rows = [(2 * rover + 1) * size // (2 * n_agents) for rover in range(n_agents)]
+    count = 15 if n_rocks is None else n_rocks
+    fresh = isinstance(rocks, str) and rocks == FRESH
     if rocks is None:
-        cells = _layout(size, 15 if n_rocks is None else n_rocks, layout_seed, start_rows)
+        cells = _layout(size, count, layout_seed, start_rows)
+    elif layout_seed is not None:
+        raise ValueError("give either rocks or layout_seed, not both")
+    elif fresh:
+        most = min(size * size - len(set(start_rows)), _MAX_FRESH_ROCKS)
+        count = check_int(f"n_rocks on a fresh map of size {size}", count, 0, most)
+        cells = np.zeros((count, 2), np.int32)
     else:
-        cells = _given_cells(size, n_rocks, layout_seed, rocks)
+        cells = _given_cells(size, n_rocks, rocks)
     rock_at = np.full((size + 1, size), rules.NO_ROCK)
-    rock_at[cells[:, 0], cells[:, 1]] = np.arange(len(cells))
+    if fresh:
+        rock_at[:] = 0  # Any cell may hold a rock.
+    else:
+        rock_at[cells[:, 0], cells[:, 1]] = np.arange(len(cells))
+    map_sizes = [size] * cells.size * fresh
     distances = np.hypot(*np.indices((size, size)))
-    params = rules.Mars(
+    params = (rules.FreshMars if fresh else rules.Mars)(
         size=size,
         rocks=cells,
         rock_at=rock_at,
@@ -70,22 +86,23 @@ def mars_model(
         name="MARS",
         params=params,
         n_actions=[rules.FIRST_SENSE + len(cells)] * n_agents,
-        observation_sizes=[(3, size + 1, size)] * n_agents,
-        state_sizes=[size + 1, size] * n_agents + [2] * len(cells),
+        observation_sizes=[(3, size + 1, size, *map_sizes)] * n_agents,
+        state_sizes=[size + 1, size] * n_agents + [2] * len(cells) + map_sizes,
         start=rules.start,
         step=rules.step,
         likelihood=rules.likelihood,
-        first_observations=grid.report_positions,
+        first_observations=rules.first_observations,
         start_given=rules.start_given,
         mask=rules.mask if mask else None,
         rollout=rules.rollout,
         reward_terms=[[rover] for rover in range(n_agents)],
         state_blocks=StateBlocks(
-            block_of=[0] * (2 * n_agents) + rock_blocks,
+            block_of=[0] * (2 * n_agents) + rock_blocks + [0] * len(map_sizes),
             observed=np.tile([0] * rules.FIRST_SENSE + rock_blocks, (n_agents, 1)),
         ),
-        guide=mars_guide(n_agents, len(cells)),
+        guide=mars_guide(n_agents, len(cells), fresh),
         blind=functools.partial(_drive_east, n_agents),
+        features=functools.partial(_rocks_from_here, size, None if fresh else cells),
         discount=discount,
         max_cycles=max_cycles,
         defaults=PlannerDefaults(
@@ -102,6 +119,14 @@ def _drive_east(n_agents: int, step: int) -> list[int]:
     return [grid.EAST] * n_agents
 
 
+def _rocks_from_here(size: int, cells: IntMatrix | None, observations: IntMatrix) -> FloatMatrix:
+    """How far east of the rover each rock lies, then how far north, then whether it is here."""
+    flat = observations[:, rules.OWN_MAP :] if cells is None else cells.reshape(1, -1)
+    east = flat[:, 0::2] - observations[:, grid.OWN_X, None]
+    north = flat[:, 1::2] - observations[:, grid.OWN_Y, None]
+    return np.concatenate([east / size, north / size, (east | north) == 0], axis=1)
+
+
 def _layout(size: int, n_rocks: int, layout_seed: int | None, start_rows: list[int]) -> IntMatrix:
     n_rocks = check_int("n_rocks", n_rocks, 0, _MAX_ROCKS)
     if check_seed("layout_seed", layout_seed) is None and (size, n_rocks) in _STANDARD_LAYOUTS:
@@ -113,15 +138,12 @@ def _layout(size: int, n_rocks: int, layout_seed: int | None, start_rows: list[i
     return np.stack(np.divmod(chosen, size), axis=1).astype(np.int32)
 
 
-def _given_cells(
-    size: int, n_rocks: int | None, layout_seed: int | None, rocks: Sequence[Sequence[int]]
-) -> IntMatrix:
-    if layout_seed is not None:
-        raise ValueError("give either rocks or layout_seed, not both")
+def _given_cells(size: int, n_rocks: int | None, rocks: Any) -> IntMatrix:
     try:
         pairs = [(x, y) for x, y in rocks]
     except (TypeError, ValueError):
-        raise ValueError(f"rocks must be a list of (x, y) cells, not {rocks!r:.200}") from None
+        cause = f"rocks must be {FRESH!r} or a list of (x, y) cells, not {rocks!r:.200}"
+        raise ValueError(cause) from None
     check_int("the number of rocks", len(pairs), 0, _MAX_ROCKS)
     if n_rocks is not None and n_rocks != len(pairs):
         raise ValueError(f"n_rocks is {n_rocks!r}, but rocks lists {len(pairs)} cells")

@@ -10,6 +10,9 @@ from mpomdp_envs.problems.mars_rules import (
     READS_GOOD,
     SAMPLE,
     Mars,
+    copy_map,
+    rock_cell,
+    rock_under,
     sensor_accuracy,
 )
 
@@ -36,6 +39,7 @@ def _locate(params: Mars, observations: IntMatrix, memory: Floats) -> None:
 @kernel
 def start(params: Mars, observations: IntMatrix, memory: Floats) -> None:
     memory.fill(0.5)
+    copy_map(params, observations[0], memory)
     _locate(params, observations, memory)
 
 
@@ -44,14 +48,15 @@ def update(params: Mars, memory: Floats, actions: Ints, observations: IntMatrix)
     _locate(params, observations, memory)
     for rover in range(len(actions)):
         if actions[rover] == SAMPLE:
-            rock = params.rock_at[observations[rover, OWN_X], observations[rover, OWN_Y]]
+            x, y = observations[rover, OWN_X], observations[rover, OWN_Y]
+            rock = rock_under(params, x, y, memory)
             if rock != NO_ROCK:
                 memory[rock] = 0.0
     for rover in range(len(actions)):
         x, y, rock = observations[rover, OWN_X], observations[rover, OWN_Y], actions[rover]
         rock -= FIRST_SENSE
         if rock >= 0 and observations[rover, SIGNAL] != NO_READING and x < params.size:
-            accuracy = sensor_accuracy(params, x, y, rock)
+            accuracy = sensor_accuracy(params, x, y, rock, memory)
             if_good = accuracy if observations[rover, SIGNAL] == READS_GOOD else 1 - accuracy
             good, bad = memory[rock] * if_good, (1 - memory[rock]) * (1 - if_good)
             memory[rock] = good / (good + bad) if good + bad > 0 else if_good
@@ -63,8 +68,10 @@ def _detour_if_first(params: Mars, memory: Floats, own: int, rock: int) -> int:
     target, y = int(memory[own + _TARGET]), int(memory[own + _Y])
     if target == NO_ROCK:
         return -1
-    detour = abs(params.rocks[rock, 1] - y) + 2 * (params.rocks[rock, 0] - params.rocks[target, 0])
-    return int(detour) if detour < abs(params.rocks[target, 1] - y) else -1
+    rock_x, rock_y = rock_cell(params, rock, memory)
+    target_x, target_y = rock_cell(params, target, memory)
+    detour = abs(rock_y - y) + 2 * (rock_x - target_x)
+    return int(detour) if detour < abs(target_y - y) else -1
 
 
 @kernel
@@ -74,7 +81,7 @@ def _offer(params: Mars, memory: Floats, n_rovers: int, rock: int, share: float)
     `share` is how many good rocks each rover may expect further east.
     """
     powers, good = params.powers, memory[rock]
-    rock_x, rock_y, unsure = params.rocks[rock, 0], params.rocks[rock, 1], good < _WORTH_DRIVING
+    (rock_x, rock_y), unsure = rock_cell(params, rock, memory), good < _WORTH_DRIVING
     later = params.exit_reward * powers[params.size - 1 - rock_x]
     later += params.rock_reward * _LATER_ROCK * share
     doubt = unsure * later * _SENSING_STEPS * (1 - powers[1])
@@ -102,10 +109,13 @@ def _offer(params: Mars, memory: Floats, n_rovers: int, rock: int, share: float)
 @kernel
 def _approach(params: Mars, memory: Floats, x: int, y: int, rock: int) -> int:
     """Driving east costs nothing, so it comes first, and sensing waits until the rock's column."""
-    if rock == NO_ROCK or params.rocks[rock, 0] > x:
+    if rock == NO_ROCK:
         return EAST
-    rows = params.rocks[rock, 1] - y
-    if rows == 0 and params.rocks[rock, 0] == x:
+    rock_x, rock_y = rock_cell(params, rock, memory)
+    if rock_x > x:
+        return EAST
+    rows = rock_y - y
+    if rows == 0 and rock_x == x:
         return SAMPLE if memory[rock] > _WORTH_SAMPLING else FIRST_SENSE + rock
     if memory[rock] < _WORTH_DRIVING:
         return FIRST_SENSE + rock
@@ -134,5 +144,6 @@ def act(params: Mars, memory: Floats, rng: Rng, actions: Ints) -> None:
         actions[rover] = _approach(params, memory, x, y, rock)
 
 
-def mars_guide(n_rovers: int, n_rocks: int) -> Guide:
-    return Guide(memory_size=n_rocks + _PER_ROVER * n_rovers, start=start, act=act, update=update)
+def mars_guide(n_rovers: int, n_rocks: int, fresh: bool = False) -> Guide:
+    size = n_rocks + _PER_ROVER * n_rovers + 2 * n_rocks * fresh
+    return Guide(memory_size=size, start=start, act=act, update=update)

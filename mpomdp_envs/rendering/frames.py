@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from mpomdp_envs.problems.capture_target import Pursuit
 from mpomdp_envs.problems.ffg_rules import FireFighting
-from mpomdp_envs.problems.mars_rules import Mars
+from mpomdp_envs.problems.mars_rules import FreshMars, Mars
 from mpomdp_envs.rendering.canvas import AGENT, MUTED, SIGNAL, Canvas, text_width
 from mpomdp_envs.rendering.capture_target import PursuitMap
 from mpomdp_envs.rendering.drawing import Drawing
@@ -14,7 +14,12 @@ from mpomdp_envs.rendering.mars import RockMap
 from mpomdp_envs.rendering.plain import Page
 from mpomdp_envs.rendering.scene import Particles, Scene
 
-_DRAWINGS: dict[type, type[Drawing]] = {FireFighting: Street, Mars: RockMap, Pursuit: PursuitMap}
+_DRAWINGS: dict[type, type[Drawing]] = {
+    FireFighting: Street,
+    Mars: RockMap,
+    FreshMars: RockMap,
+    Pursuit: PursuitMap,
+}
 _MARGIN, _HEADER, _FOOTER, _NARROWEST = 16, 60, 38, 440
 _LEGEND_SIZE, _SWATCH, _LEGEND_GAP = 12, 15, 14
 

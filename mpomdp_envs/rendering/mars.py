@@ -6,7 +6,14 @@ from typing import cast
 import numpy as np
 
 from mpomdp_envs.problems.grid import SIGNAL
-from mpomdp_envs.problems.mars_rules import FIRST_SENSE, NO_READING, READS_GOOD, SAMPLE, Mars
+from mpomdp_envs.problems.mars_rules import (
+    FIRST_SENSE,
+    NO_READING,
+    READS_GOOD,
+    SAMPLE,
+    Mars,
+    is_fresh,
+)
 from mpomdp_envs.rendering import canvas as colours
 from mpomdp_envs.rendering.board import Board, Cell
 from mpomdp_envs.rendering.canvas import Canvas, blend, readable_on, regular_polygon
@@ -15,6 +22,7 @@ from mpomdp_envs.rendering.scene import Particles, Scene
 
 _GOOD, _UNSURE, _BAD = (52, 190, 120), (214, 208, 192), (98, 72, 66)
 _EXIT = (220, 232, 248)
+_SMALLEST_NUMBERED = 20  # pixels to a cell
 
 
 class RockMap(Board):
@@ -25,9 +33,14 @@ class RockMap(Board):
 
     def __init__(self, scene: Scene, belief: Particles | None = None) -> None:
         super().__init__(scene, belief)
-        self.rocks: list[Cell] = [(x, y) for x, y in cast(Mars, scene.model.params).rocks.tolist()]
-        self.first_rock = 2 * scene.model.n_agents
-        self.good = scene.state[self.first_rock :]
+        params, state = cast(Mars, scene.model.params), np.asarray(scene.state)
+        self.qualities = slice(
+            2 * scene.model.n_agents, 2 * scene.model.n_agents + len(params.rocks)
+        )
+        cells = state[self.qualities.stop :].reshape(-1, 2) if is_fresh(params) else params.rocks
+        self.rocks: list[Cell] = [(x, y) for x, y in cells.tolist()]
+        self.good = state[self.qualities]
+        self.has_numbers = self.pitch >= _SMALLEST_NUMBERED
 
     def lines(self) -> list[str]:
         marks = {(self.rows, y): ">" for y in range(self.rows)}
@@ -42,7 +55,8 @@ class RockMap(Board):
     def legend(self) -> Legend:
         rocks = [(_GOOD, "good rock or reading"), (_BAD, "bad")]
         if self.belief is not None:
-            rocks.append((_UNSURE, "chance of being good, in %"))
+            in_numbers = "chance of being good, in %"
+            rocks.append((_UNSURE, in_numbers if self.has_numbers else "as likely good as bad"))
         return [*rocks, (colours.AGENT, "rover"), (colours.SIGNAL, "sampled"), (_EXIT, "exit")]
 
     def paint_truth(self, canvas: Canvas) -> None:
@@ -58,7 +72,7 @@ class RockMap(Board):
 
     def paint_belief(self, canvas: Canvas, belief: Particles) -> None:
         self._paint_map(canvas)
-        chances = belief.weights @ np.asarray(belief.states)[:, self.first_rock :]
+        chances = belief.weights @ np.asarray(belief.states)[:, self.qualities]
         for cell, chance in zip(self.rocks, chances, strict=True):
             shown = (chance, f"{100 * chance:.0f}") if len(belief.weights) else (0.5, "?")
             self._paint_rock(canvas, cell, *shown)
@@ -76,7 +90,7 @@ class RockMap(Board):
     def _paint_rock(self, canvas: Canvas, cell: Cell, chance: float, label: str) -> None:
         colour, centre = blend([_BAD, _UNSURE, _GOOD], chance), self.centre(cell)
         canvas.polygon(regular_polygon(centre, self.radius(0.5), 6), colour)
-        if self.pitch >= 20:
+        if self.has_numbers:
             canvas.text(centre, label, round(0.4 * self.pitch), readable_on(colour), centred=True)
 
     def _paint_rovers(self, canvas: Canvas) -> None:

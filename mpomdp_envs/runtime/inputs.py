@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import struct
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +12,12 @@ from numpy.typing import NDArray
 
 from mpomdp_envs.compiled import IntMatrix, Ints
 from mpomdp_envs.compiled.structs import IntCube
+from mpomdp_envs.runtime.features import features_of
 
 if TYPE_CHECKING:
     from mpomdp_envs.model import Model
 
+OBSERVATION_KEY, MASK_KEY = "observation", "action_mask"
 _AGENT_NAME = re.compile("agent_(0|[1-9][0-9]{0,9})")
 
 
@@ -104,6 +107,22 @@ def read_actions(model: Model, actions: Any, batched: bool = False) -> NDArray[n
     )
 
 
+def write_plain_actions(model: Model, actions: Any, target: Ints) -> bool:
+    """A short cut past `read_actions` for an integer per agent. It does not check their range."""
+    kind, count = type(actions), len(target)
+    try:
+        if kind is dict and len(actions) == count:
+            actions = map(actions.__getitem__, model.agents)
+        elif kind is np.ndarray:
+            actions = actions.tolist()
+        elif kind is not list and kind is not tuple:
+            return False
+        struct.pack_into(f"{count}i", target.data, 0, *actions)
+    except (KeyError, TypeError, OverflowError, struct.error):
+        return False
+    return True
+
+
 def read_states(model: Model, states: Any) -> IntMatrix:
     limits = np.asarray(model.state_sizes, np.int32)
     if isinstance(states, list) and len(states) == 1:
@@ -111,32 +130,58 @@ def read_states(model: Model, states: Any) -> IntMatrix:
     return read_integers("the states", states, limits, lambda i: f"state entry {i}", batched=True)
 
 
+def without_mask(observation: Any) -> Any:
+    """What `mask_in_observation` has put in a dict, or else the argument itself."""
+    if isinstance(observation, Mapping) and OBSERVATION_KEY in observation:
+        return observation[OBSERVATION_KEY]
+    return observation
+
+
 def read_observation(model: Model, agent: int, observation: Any) -> Ints:
+    """One agent's entries, from its observation in any form that a view shows."""
     limits = model.observation_limits[agent, : len(model.observation_sizes[agent])]
+    observation = without_mask(observation)
     if len(limits) == 1 and np.isscalar(observation):
         observation = [observation]
+    array = _as_numbers(observation)
+    is_longer = array is not None and array.ndim == 1 and len(array) > len(limits)
+    if is_longer and features_of(model).fits(len(observation)):
+        observation = features_of(model).read(np.reshape(observation, (1, 1, -1)))[0, 0]
+        observation = observation[: len(limits)]
     what = f"agent_{agent}'s observation"
     return read_integers(what, observation, limits, lambda i: f"entry {i} of {what}")
 
 
 def read_observations(model: Model, observations: Any) -> IntMatrix:
-    """[agent, entry], from a dict or from the Gymnasium view's joined vector."""
-    if not isinstance(observations, Mapping):
-        return read_joined_observations(model, observations, batched=False)[0]
-    return read_observation_rows(model, in_agent_order(model, "observation", observations))
+    """[agent, entry], from what any view of one episode shows."""
+    observations = without_mask(observations)
+    if isinstance(observations, Mapping):
+        return read_observation_rows(model, in_agent_order(model, "observation", observations))
+    if is_tuple_by_agent(model, observations):
+        return read_observation_rows(model, observations)
+    return read_joined_observations(model, observations, batched=False)[0]
+
+
+def is_tuple_by_agent(model: Model, observations: Any) -> bool:
+    """Whether these are from the Gymnasium view with `per_agent=True`."""
+    fits = isinstance(observations, tuple) and len(observations) == model.n_agents
+    return fits and isinstance(observations[0], np.ndarray | Mapping)
 
 
 def read_observation_rows(model: Model, rows: Sequence[Any]) -> IntMatrix:
     """[agent, entry], from one observation for each agent."""
     limits = model.observation_limits
-    try:  # One check for the whole team is much faster than one for each agent.
-        together = np.array(rows)
+    if isinstance(rows[0], dict):
+        rows = [without_mask(row) for row in rows]
+    # One check for the whole team is much faster than one for each agent.
+    together = _as_numbers(rows)
+    if together is not None and together.ndim == 2 and len(together) == len(limits):
+        if together.shape != limits.shape and features_of(model).fits(together.shape[1]):
+            return read_stacked_observations(model, together[None])[0]
         same_form = together.shape == limits.shape and together.dtype.kind in "iu"
         # As unsigned, a negative number is too large.
         if same_form and not np.count_nonzero(together.astype(np.uint64) >= limits):
             return together.astype(np.int32)
-    except (ValueError, TypeError):
-        pass
     result = np.zeros(limits.shape, np.int32)
     for agent, row in enumerate(rows):
         entries = read_observation(model, agent, row)
@@ -144,10 +189,27 @@ def read_observation_rows(model: Model, rows: Sequence[Any]) -> IntMatrix:
     return result
 
 
+def read_stacked_observations(model: Model, stacked: Any) -> IntCube:
+    """[row, agent, entry], from the vector environment with `per_agent=True`."""
+    limits, array = model.observation_limits, _as_numbers(stacked)
+    if array is not None and array.ndim == 3 and features_of(model).fits(array.shape[2]):
+        array = features_of(model).read(array)
+    if array is None or array.shape[1:] != limits.shape:
+        raise ValueError(
+            f"the observations must be numbers [copy, agent, entry or feature] for "
+            f"{model.n_agents} agents, not {stacked!r:.200}"
+        )
+    return read_joined_observations(model, array[:, limits > 0])
+
+
 def read_joined_observations(model: Model, joined: Any, batched: bool = True) -> IntCube:
     """[row, agent, entry], from vectors of the Gymnasium view."""
     limits = model.observation_limits
-    used = limits > 0
+    used, array = limits > 0, _as_numbers(joined)
+    if array is not None and array.ndim == 1 + batched and array.shape[-1] > limits.size:
+        width = array.shape[-1] / model.n_agents
+        if features_of(model).fits(width):
+            return read_stacked_observations(model, array.reshape(-1, model.n_agents, int(width)))
 
     def describe(position: int) -> str:
         agent, entry = np.argwhere(used)[position]

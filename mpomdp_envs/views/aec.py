@@ -8,11 +8,15 @@ from mpomdp_envs.runtime.inputs import agent_index, read_integers
 from mpomdp_envs.views.parallel import ParallelView
 from mpomdp_envs.views.simulator import Simulator
 
-_SIMULATOR_NAMES = {"model", *(name for name in vars(Simulator) if not name.startswith("_"))}
+_SETTINGS = {"max_cycles", "local_rewards", "np_random", "render_mode", "model", "discount"}
+_FORWARDED = {"raw_state", *_SETTINGS, *(name for name in vars(Simulator) if name[0] != "_")}
 
 
 class AECView(parallel_to_aec_wrapper):
-    """Agents choose in turn, and the world moves once the last has chosen."""
+    """Agents choose in turn, and the world moves once the last has chosen.
+
+    Its settings and its simulator are those of the parallel view inside it.
+    """
 
     env: ParallelView
 
@@ -21,17 +25,15 @@ class AECView(parallel_to_aec_wrapper):
         self.agents: list[str] = []
 
     def __getattr__(self, name: str) -> Any:
-        if name in _SIMULATOR_NAMES:
+        if name in _FORWARDED:
             return getattr(self.env, name)
         raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
 
-    @property
-    def max_cycles(self) -> int:
-        return self.env.max_cycles
-
-    @max_cycles.setter
-    def max_cycles(self, steps: int) -> None:
-        self.env.max_cycles = steps
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _SETTINGS:
+            setattr(self.env, name, value)
+        else:
+            super().__setattr__(name, value)
 
     def observe(self, agent: str) -> Any:
         name = self.env.model.agents[agent_index(self.env.model, agent)]

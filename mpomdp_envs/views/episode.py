@@ -6,59 +6,74 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mpomdp_envs.compiled import IntMatrix, Ints, Rng
-from mpomdp_envs.compiled.rng import draw_episode_seed
 from mpomdp_envs.model import Model
 from mpomdp_envs.rendering.canvas import pillow
 from mpomdp_envs.rendering.frames import as_frame, as_text
 from mpomdp_envs.rendering.scene import Scene
 from mpomdp_envs.rendering.window import Window, import_pygame
-from mpomdp_envs.runtime import Steps
-from mpomdp_envs.runtime.inputs import read_actions
-from mpomdp_envs.validation import check_choice, check_seed
-from mpomdp_envs.views.simulator import Simulator
+from mpomdp_envs.runtime.inputs import read_actions, read_states, write_plain_actions
+from mpomdp_envs.validation import check_choice
+from mpomdp_envs.views.forms import RAW, Form, with_mask
+from mpomdp_envs.views.live import Live, advance, begin, new_live
+from mpomdp_envs.views.view import View, reset_options
 
 RENDER_MODES = ["ansi", "rgb_array", "human"]
 
 
-def reset_options(options: Any) -> Mapping[str, Any]:
-    if options is not None and not isinstance(options, Mapping):
-        raise ValueError(f'options must be a dict such as {{"state": state}}, not {options!r:.200}')
-    return options or {}
-
-
-class Episode(Simulator):
+class Episode(View):
     """Everything is validated before anything changes, so an error leaves the episode as it was."""
 
     metadata: dict[str, Any]
+    _live: Live  # from the first reset on, which keeps copies of an unused environment cheap
 
-    def __init__(self, model: Model, render_mode: str | None = None) -> None:
-        super().__init__(model)
-        if render_mode is not None:
-            check_choice("render_mode", render_mode, RENDER_MODES)
-        # A missing extra is reported now, not in the middle of a run.
-        if render_mode in ("rgb_array", "human"):
-            pillow("Image")
-        if render_mode == "human":
-            import_pygame()
+    def __init__(
+        self,
+        model: Model,
+        render_mode: str | None = None,
+        local_rewards: bool = False,
+        form: Form = RAW,
+    ) -> None:
+        super().__init__(model, form, local_rewards)
         self.render_mode = render_mode
         self._window = Window(model.name)
-        self._rng = Rng()
-        # Made at the first reset: copies taken before it must not all play the same episodes.
-        self._seeds: np.random.Generator | None = None
-        self._state: Any = None
-        self._observations: IntMatrix | None = None
-        self._actions: Ints | None = None
+        self._held_state: Any = None  # a Python model's, of which compiled code has only a handle
+        self._same_lengths = bool(model.observation_limits.all())
+        self._same_actions = len(set(model.n_actions)) == 1
         self._steps = 0
         self._return = 0.0
-        self._terminated = self._ended = False
+        self._started = self._running = self._terminated = False
+
+    @property
+    def render_mode(self) -> str | None:
+        return self._render_mode
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        if mode is not None:
+            check_choice("render_mode", mode, RENDER_MODES)
+        # "rgb_array" needs its extra only when it draws: some libraries always ask for that mode.
+        if mode == "human":
+            pillow("Image")
+            import_pygame()
+        self._render_mode = mode
 
     def state(self) -> Any:
-        """The hidden state, as a copy."""
-        if self._observations is None:
+        """A copy of the hidden state, in `state_space`."""
+        state = self.raw_state()
+        if self._state_features is None:
+            return state
+        observations = self._live.observations[None]
+        return self._state_features([state], observations, self._time(self._steps))[0]
+
+    def raw_state(self) -> Any:
+        """The state as `reset` and the simulator take it, whatever `observations` is."""
+        if not self._started:
             raise RuntimeError("there is no state yet: call reset() first")
-        return copy.deepcopy(self._state)
+        if self._runtime.holds_states:
+            return copy.deepcopy(self._held_state)
+        return self._runtime.decode(self._live.state[None])[0]
 
     def render(self) -> Any:
         """A string for "ansi" and an image for "rgb_array". "human" draws in a window."""
@@ -77,68 +92,92 @@ class Episode(Simulator):
         self._window.close()
 
     def _scene(self) -> Scene:
-        if self._observations is None:
+        if not self._started:
             raise RuntimeError("there is nothing to draw yet: call reset() first")
         return Scene(
             model=self.model,
-            state=self._state,
-            actions=self._actions,
-            observations=self._observations,
+            state=self.raw_state(),
+            actions=self._live.actions.copy() if self._steps else None,
+            observations=self._live.observations.copy(),
             steps=self._steps,
             max_cycles=self.max_cycles,
             discounted_return=self._return,
             terminated=self._terminated,
         )
 
-    def _begin(self, seed: int | None, options: Mapping[str, Any] | None) -> IntMatrix:
-        seed = check_seed("seed", seed)
-        states = None
-        options = reset_options(options)
+    def _begin(self, seed: int | None, options: Mapping[str, Any] | None) -> None:
+        seeds, options, runtime = self._seeds_for(seed), reset_options(options), self._runtime
+        if not self._started:
+            self._live = new_live(runtime)
         if "state" in options:
-            states = self._runtime.encode([copy.deepcopy(options["state"])])
-        seeds = self._seeds
-        if seed is not None or seeds is None:
-            seeds = np.random.default_rng(seed)
-        rng, seeds_before = Rng(), seeds.bit_generator.state
-        rng.state = draw_episode_seed(seeds)
-        try:
-            if states is None:
-                states = self._runtime.sample_starts(1, rng)
-            observations: IntMatrix = self._runtime.observe_starts(states)[0]
-        except BaseException:  # A Python model may raise.
-            seeds.bit_generator.state = seeds_before
-            raise
-        self._seeds, self._rng = seeds, rng
-        self._state, self._observations = self._decode(states)[0], observations
-        self._actions, self._steps, self._ended = None, 0, False
-        self._return, self._terminated = 0.0, False
-        if self.render_mode == "human":
-            self.render()
-        return observations
+            self._live.next_state[:] = runtime.encode([copy.deepcopy(options["state"])])[0]
+        begin(runtime.rules, self._live, seeds.peek(), "state" in options)
+        self._use_up(seeds)
+        if seed is not None:
+            self._np_random, self._np_random_seed = None, int(seed)
+        self._steps, self._return, self._terminated = 0, 0.0, False
+        self._started = self._running = True
+        self._moved()
 
     def _check_running(self) -> None:
-        if self._observations is None:
+        if not self._started:
             raise RuntimeError("step() was called before reset()")
-        if self._ended:
+        if not self._running:
             raise RuntimeError(f"the episode ended after {self._steps} steps: call reset()")
 
-    def _advance(self, actions: Any, terms: bool = False) -> tuple[Steps, bool]:
-        """The step as a batch of one, and whether it ran into `max_cycles`."""
-        self._check_running()
-        joint = read_actions(self.model, actions)
-        states, rng_before = self._runtime.encode([self._state]), self._rng.state
-        try:
-            steps = self._runtime.step(states, joint[None], self._rng, terms)
-        except BaseException:  # A model may refuse an action.
-            self._rng.state = rng_before
-            raise
-        self._state, self._observations = self._decode(steps.states)[0], steps.observations[0]
-        self._actions = joint
-        self._return += self.discount**self._steps * float(steps.rewards[0])
+    def _advance(self, actions: Any) -> tuple[float, bool, bool]:
+        """The team's reward, and whether the episode is terminated or truncated."""
+        if not self._running:
+            self._check_running()
+        live, runtime, model = self._live, self._runtime, self._model
+        if not write_plain_actions(model, actions, live.chosen):
+            live.chosen[:] = read_actions(model, actions)
+        if runtime.holds_states:
+            live.state[:] = runtime.encode([self._held_state])[0]
+        if self._reseeded:
+            live.stream = self._use_up(self._seeds)
+        if self._shares is not None:
+            live.outcome.wants_terms = True
+        in_range, reward, terminated = advance(runtime.rules, live)
+        if not in_range:  # One of these names the entry.
+            read_actions(model, actions)
+            read_states(model, [live.state])
+        self._seeds.unused_copy = False
+        self._return += model.discount**self._steps * reward
         self._steps += 1
-        self._terminated = bool(steps.terminated[0])
-        truncated = not self._terminated and self._steps >= self.max_cycles
-        self._ended = self._terminated or truncated
-        if self.render_mode == "human":
+        truncated = not terminated and self._steps >= self._max_cycles
+        self._terminated, self._running = terminated, not (terminated or truncated)
+        self._moved()
+        return reward, terminated, truncated
+
+    def _moved(self) -> None:
+        if self._runtime.holds_states:
+            self._held_state = self._decode(self._live.state[None])[0]
+        if self._render_mode == "human":
             self.render()
-        return steps, truncated
+
+    def _feature_rows(self) -> NDArray[np.float32]:
+        return self._vectors(self._live.observations[None], self._live.actions, self._steps)[0]
+
+    def _agent_observations(self) -> Any:
+        """A new observation for each agent, in order."""
+        rows: Any
+        if self._features is not None:
+            rows = self._feature_rows()
+        else:
+            rows = self._live.observations.astype(np.int64)
+            if not self._same_lengths:
+                sizes = self.model.observation_sizes
+                rows = [row[: len(own)] for row, own in zip(rows, sizes, strict=True)]
+        return map(with_mask, rows, self._agent_masks()) if self._form.mask_in_observation else rows
+
+    def _agent_masks(self) -> Any:
+        """A new mask for each agent, in order."""
+        masks = self._live.allowed.astype(np.int8)
+        if self._same_actions:
+            return masks
+        return [mask[:count] for mask, count in zip(masks, self.model.n_actions, strict=True)]
+
+    def _local_rewards(self) -> list[float]:
+        assert self._shares is not None
+        return self._shares(self._live.outcome.terms[None])[0].tolist()  # type: ignore[no-any-return]

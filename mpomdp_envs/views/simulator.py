@@ -33,17 +33,24 @@ class Simulator:
     """Stateless: nothing here touches the running episode or its random stream."""
 
     def __init__(self, model: Model) -> None:
-        self.model = model
+        self._model = model
         self.max_cycles = model.max_cycles
         self._runtime = model.bind()
         self.state_space = self._runtime.state_space()
 
     @property
+    def model(self) -> Model:
+        """The rules. They are fixed: for others, make another environment."""
+        return self._model
+
+    @property
     def discount(self) -> float:
+        """For whoever sums the rewards. It is an option of `make`."""
         return self.model.discount
 
     @property
     def max_cycles(self) -> int:
+        """The steps after which an episode is truncated. It can be assigned."""
         return self._max_cycles
 
     @max_cycles.setter

@@ -93,8 +93,8 @@ def test_a_wrapper_with_a_memory_keeps_no_trace_of_the_check():
 
 
 @pytest.mark.parametrize("mode", ["sync", "async"])
-@pytest.mark.parametrize(("limit", "steps"), [(3, 3), (99, 10)])
-def test_a_time_limit_shortens_the_horizon(mode, limit, steps):
+@pytest.mark.parametrize(("limit", "steps"), [(3, 3), (99, 99)])
+def test_a_time_limit_sets_the_horizon(mode, limit, steps):
     assert model_of(team(max_episode_steps=limit))[1] == steps
     envs = gymnasium.make_vec("mpomdp/FFG-v0", 2, mode, max_episode_steps=limit)
     assert model_of(envs)[1] == steps

@@ -211,7 +211,9 @@ def test_the_window_follows_the_episode_and_can_be_shut():
 def test_a_missing_extra_is_named(mode, module, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=r"pip install '\.\[render\]'"):
-        mpomdp_envs.make("FFG", render_mode=mode)
+        env = mpomdp_envs.make("FFG", render_mode=mode)
+        env.reset()
+        env.render()
     assert text_after("FFG", [0, 0], [0])[0].endswith("all fires out")
 
 

@@ -168,7 +168,7 @@ def test_actions_as_learning_libraries_hold_them(actions):
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("ffg", {}, "'ffg'.*did you mean 'FFG'.*FFG, MARS, CaptureTarget"),
+        ("ffgg", {}, "'ffgg'.*did you mean 'FFG'.*FFG, MARS, CaptureTarget"),
         (None, {}, "unknown problem None"),
         ("FFG", {"agents": 2}, "'agents'.*did you mean 'n_agents'"),
         ("FFG", {"n_agents": 0}, "n_agents.*from 1.*not 0"),

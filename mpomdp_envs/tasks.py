@@ -1,0 +1,146 @@
+"""The benchmark's tasks and their scores. See docs/benchmark.md."""
+
+import dataclasses
+import functools
+import json
+import types
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpomdp_envs.compiled import Struct
+from mpomdp_envs.model import Model
+from mpomdp_envs.problems import PROBLEMS
+
+SCORES_FILE = Path(__file__).with_name("task_scores.json")
+FLOOR, REFERENCE = "random", "auto"
+_WRAPPED = ("env", "aec_env", "par_env")
+
+
+class Score(NamedTuple):
+    """Mean returns, each with the half-width of its 95% interval."""
+
+    discounted: float
+    discounted_ci: float
+    undiscounted: float
+    undiscounted_ci: float
+    episodes: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Task:
+    """A problem with fixed options. Its rules never change: other rules get another version."""
+
+    name: str  # such as "FFG-16"
+    problem: str
+    options: Mapping[str, Any]  # those that are not the problem's defaults
+    summary: str
+
+    @property
+    def id(self) -> str:
+        """For `pettingzoo.make`, `gymnasium.make` and `gymnasium.make_vec`."""
+        return f"mpomdp/{self.name}-v0"
+
+    @property
+    def scores(self) -> dict[str, Score]:
+        """Of `random`, `blind` and the reference `auto`, which is central and knows the rules."""
+        return {planner: Score(**score) for planner, score in _scores()[self.id].items()}
+
+    def normalize(self, returns: Any, discounted: bool = True) -> Any:
+        """A return, or an array of them, on a scale with 0 at `random` and 1 at the reference."""
+        scores = self.scores
+        low, high = (
+            scores[planner].discounted if discounted else scores[planner].undiscounted
+            for planner in (FLOOR, REFERENCE)
+        )
+        return (np.asarray(returns) - low) / (high - low)
+
+
+def _ffg(n_agents: int) -> Task:
+    return Task(f"FFG-{n_agents}", "FFG", {"n_agents": n_agents}, f"{n_agents} firefighters")
+
+
+def _mars(size: int, n_rocks: int, n_agents: int, **more: Any) -> Task:
+    fresh = more.get("rocks") == "fresh"
+    return Task(
+        f"MARS-{size}x{size}-{n_agents}" + "-fresh" * fresh,
+        "MARS",
+        {"n_agents": n_agents, "size": size, "n_rocks": n_rocks, **more},
+        f"{n_agents} rovers, {n_rocks} rocks" + ", a fresh map each episode" * fresh,
+    )
+
+
+def _capture(size: int, n_agents: int) -> Task:
+    options = {"n_agents": n_agents, "size": size}
+    return Task(
+        f"CaptureTarget-{size}x{size}-{n_agents}", "CaptureTarget", options, f"{n_agents} hunters"
+    )
+
+
+_TASKS = [
+    *map(_ffg, (4, 16, 64, 256)),
+    _mars(5, 4, 2, rocks=((1, 0), (1, 3), (3, 1), (3, 4)), max_cycles=20),
+    _mars(7, 8, 3),
+    _mars(11, 11, 4),
+    _mars(11, 11, 4, rocks="fresh"),
+    _mars(15, 15, 6),
+    _capture(6, 3),
+    _capture(12, 6),
+    _capture(12, 3),
+]
+TASKS: Mapping[str, Task] = types.MappingProxyType({task.id: task for task in _TASKS})
+
+
+def task_of(env: Any, max_cycles: int | None = None) -> Task | None:
+    """The task that an environment or a model is, or None if its rules or horizon are no task's.
+
+    How it was made does not matter, nor how it shows observations and rewards. Of its wrappers,
+    only a time limit counts. `max_cycles` stands in for its own.
+    """
+    view = getattr(env, "unwrapped", env)
+    model = getattr(view, "model", view)
+    if type(model) is not Model:
+        return None
+    horizon = _horizon(env, view.max_cycles) if max_cycles is None else max_cycles
+    for task in _TASKS:
+        if (task.problem, task.options["n_agents"]) == (model.name, model.n_agents):
+            own = _model_of(task)
+            if horizon == own.max_cycles and _rules(model) == _rules(own):
+                return task
+    return None
+
+
+def outline(model: Model) -> tuple[Any, ...]:
+    """What any copy of a problem shares."""
+    sizes = model.action_limits.tolist(), model.observation_limits.tolist()
+    return model.name, model.discount, sizes, _content(model.params)
+
+
+def _content(value: Any) -> Any:
+    if isinstance(value, Struct):
+        return [_content(getattr(value, name)) for name in value._kinds]
+    return np.asarray(value).tobytes()
+
+
+def _rules(model: Model) -> tuple[Any, ...]:
+    return outline(model), model.start, model.step, model.first_observations, model.mask
+
+
+def _horizon(env: Any, steps: int) -> int:
+    while env is not None:
+        own = getattr(env, "__dict__", {})
+        steps = min(steps, own.get("_max_episode_steps", steps))
+        env = next((own[name] for name in _WRAPPED if name in own), None)
+    return steps
+
+
+@functools.cache
+def _model_of(task: Task) -> Model:
+    return PROBLEMS[task.problem](**task.options)
+
+
+@functools.cache
+def _scores() -> Any:
+    return json.loads(SCORES_FILE.read_text(encoding="utf-8"))["tasks"]

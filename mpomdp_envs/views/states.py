@@ -1,0 +1,51 @@
+"""The global state as a `float32` vector, for a critic or a mixer."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from mpomdp_envs.compiled import IntMatrix
+from mpomdp_envs.compiled.structs import IntCube
+from mpomdp_envs.runtime import Runtime
+from mpomdp_envs.runtime.features import Code, Vectors, features_of
+
+
+class StateFeatures:
+    """The state, the time, and the model's own features of every agent.
+
+    A Python model's states can be numbers only through its `state_space`. Without one, the
+    agents' observations stand in for the state.
+    """
+
+    def __init__(self, runtime: Runtime) -> None:
+        model, declared = runtime.model, runtime.state_space()
+        self._features, self._held = features_of(model), runtime.holds_states
+        self._declared = declared if self._held and declared.is_np_flattenable else None
+        if self._declared is None:
+            sizes = np.maximum(model.observation_limits, 1) if self._held else model.state_sizes
+            self._code = Code("a state", np.ravel(sizes))
+            low, high = np.zeros(self._code.end), np.ones(self._code.end)
+        else:
+            flat: Any = spaces.flatten_space(declared)
+            low, high = flat.low, flat.high
+        signed = np.ones(model.n_agents * self._features.n_signed)
+        self._time = len(low)
+        self.space = spaces.Box(
+            np.concatenate([low, [0], -signed], dtype=np.float32),
+            np.concatenate([high, [1], signed], dtype=np.float32),
+        )
+
+    def __call__(self, states: Any, observations: IntCube, time: Any) -> Vectors:
+        """[row, feature], from states as users see them. `time` is a number, or [row, 1]."""
+        count = len(observations)
+        vectors = np.zeros((count, *self.space.shape), np.float32)
+        if self._declared is not None:
+            flat: Any = [spaces.flatten(self._declared, state) for state in states]
+            vectors[:, : self._time] = flat
+        else:
+            rows: IntMatrix = observations.reshape(count, -1) if self._held else states
+            self._code.write(np.ascontiguousarray(rows, np.int32), vectors)
+        vectors[:, self._time : self._time + 1] = time
+        vectors[:, self._time + 1 :] = self._features.of_model(observations).reshape(count, -1)
+        return vectors
