@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 MAX_SIMULATIONS = 2**31 - 2  # Visit counts are 32 bits wide.
 MAXIMIZERS = ("ve", "max-plus")
 DEPRIVATION_RULES = ("random", "rebuild")
+REJECTION_ATTEMPTS = 100
 FROM_MODEL = "the model's"
 
 
@@ -29,6 +30,7 @@ class Part(enum.Enum):
     MAX_PLUS = "Max-Plus as its maximiser"
     WEIGHTS = "a weighted filter"
     REJECTION = "a rejection filter"
+    TOP_UP = "a tree and a rejection filter"
 
 
 class Option(NamedTuple):
@@ -78,6 +80,13 @@ class Settings:
 
     exploration: float | None = _option(
         float, "the constant of the upper confidence bound", Part.TREE, FROM_MODEL, _NOT_NEGATIVE)
+    initial_count: int = _option(
+        int, "the visits that an untried action starts with", Part.TREE, 0, (0, 10**6))
+    initial_value: float = _option(
+        float, "the value that an untried action starts with", Part.TREE, 0, (-1e100, 1e100))
+    final_choice: str = _option(
+        str, "play the best action by value, or by its upper confidence bound",
+        Part.TREE, "value", choices=("value", "bound"))
     reuse_tree: bool = _option(bool, "keep the subtree of what happened", Part.HISTORIES, True)
     node_particles: int = _option(
         int, "particles and children in a belief node", Part.BELIEF_NODES, FROM_MODEL)
@@ -91,10 +100,19 @@ class Settings:
     maximizer: str = _option(str, "ve or max-plus", Part.MAXIMIZER, FROM_MODEL, choices=MAXIMIZERS)
     max_plus_iterations: int = _option(
         int, "cap on Max-Plus sweeps over a graph with cycles", Part.MAX_PLUS, 10, (1, 10_000))
+    max_plus_order: str = _option(
+        str, "of the messages: breadth-first, or elimination as in the paper",
+        Part.MAX_PLUS, "breadth-first", choices=("breadth-first", "elimination"))
 
     resample_threshold: float = _option(
         float, "resample when particles / effective size exceeds this",
         Part.WEIGHTS, 2, _NOT_NEGATIVE)
+    rejection_attempts: int = _option(
+        int, "draws for each particle; 1 is the paper's filter",
+        Part.REJECTION, REJECTION_ATTEMPTS, (1, 10**6))
+    tree_particles: bool | None = _option(
+        bool, "top the filter up from the tree; on in ft-pomcp, and with one rejection attempt",
+        Part.TOP_UP)
 # fmt: on
 
 

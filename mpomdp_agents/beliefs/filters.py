@@ -10,12 +10,12 @@ import numpy as np
 from mpomdp_agents.beliefs import updates
 from mpomdp_agents.coordination.graphs import Scope
 from mpomdp_agents.coordination.scopes import pack_scopes
+from mpomdp_agents.options import REJECTION_ATTEMPTS
 from mpomdp_envs.compiled import Floats, IntMatrix, Ints, Rng
 from mpomdp_envs.compiled.structs import IntCube
 from mpomdp_envs.runtime import Runtime
 from mpomdp_envs.runtime.work import step_work
 
-_ATTEMPTS_PER_PARTICLE = 100
 _WORK_PER_CALL = 10_000_000  # Compiled code ignores Ctrl-C, so each call has to be short.
 
 
@@ -29,6 +29,8 @@ class FirstSteps(NamedTuple):
 
 class ParticleFilter(abc.ABC):
     """`states` and `weights` are the belief, unless it is `empty`."""
+
+    attempts = REJECTION_ATTEMPTS  # for each particle, if it works by rejection
 
     def __init__(
         self, runtime: Runtime, scopes: tuple[Scope, ...], particles: int, threshold: float
@@ -77,7 +79,9 @@ class ParticleFilter(abc.ABC):
     def scaled(self, factor: int) -> "ParticleFilter":
         """An empty filter of the same kind, with more particles."""
         count = factor * len(self.states)
-        return type(self)(self.runtime, self.scopes, count, self._particles.threshold)
+        larger = type(self)(self.runtime, self.scopes, count, self._particles.threshold)
+        larger.attempts = self.attempts
+        return larger
 
     def start(self, observations: IntMatrix, seed: int) -> None:
         particles = self._ready(seed)
@@ -156,22 +160,19 @@ class WeightedFilter(ParticleFilter):
 
 
 class RejectionFilter(ParticleFilter):
-    """Keeps successors that reproduce the observation. An ensemble's groups are drawn uniformly."""
+    """Keeps successors that reproduce the observation. An ensemble's groups are drawn uniformly.
+
+    With one attempt it is the paper's (Section 4, Appendix E): each particle is moved once, so the
+    set shrinks. With more, particles are drawn at random until the set is full again.
+    """
 
     def _fill_successors(
         self, actions: Ints, observations: IntMatrix, first_steps: Callable[[], FirstSteps] | None
     ) -> None:
         particles, size = self._particles, self.group_size
-        attempts = _ATTEMPTS_PER_PARTICLE * size
         simulated = None
         for group, scope in enumerate(self.scopes):
-            found, first = 0, group * size
-            for low, high in self._batches(attempts):
-                found = updates.update_by_rejection(
-                    particles, group, actions, observations, found, high - low
-                )
-                if found == size:
-                    break
+            found, first = self._draw(group, actions, observations), group * size
             if found < size and first_steps is not None:
                 simulated = simulated or self._legal(first_steps(), observations)
                 extra = _matching_states(simulated, scope, actions, observations)[: size - found]
@@ -179,6 +180,22 @@ class RejectionFilter(ParticleFilter):
                 found += len(extra)
             particles.logs[first : first + found] = -math.log(max(found, 1))
             particles.logs[first + found : first + size] = -np.inf
+
+    def _draw(self, group: int, actions: Ints, observations: IntMatrix) -> int:
+        """Put the successors that are kept at the start of the group, and return how many."""
+        particles, size, found = self._particles, self.group_size, 0
+        for low, high in self._batches(self.attempts * size):
+            if self.attempts == 1:
+                found = updates.keep_matching(
+                    particles, group, actions, observations, found, low, high
+                )
+            else:
+                found = updates.update_by_rejection(
+                    particles, group, actions, observations, found, high - low
+                )
+            if found == size:
+                break
+        return found
 
     def _legal(self, simulated: FirstSteps, observations: IntMatrix) -> FirstSteps:
         """Those in which every action that is allowed now is allowed too."""

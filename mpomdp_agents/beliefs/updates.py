@@ -118,6 +118,27 @@ def _reproduces(particles: Particles, agents: Ints, observations: IntMatrix) -> 
 
 
 @compiled
+def keep_matching(
+    particles: Particles,
+    group: int,
+    actions: Ints,
+    observations: IntMatrix,
+    found: int,
+    low: int,
+    high: int,
+) -> int:
+    """Like `update_by_rejection`, but from each of the group's particles `low` to `high` once."""
+    first = group * (len(particles.states) // particles.scopes.count)
+    agents = members_of(particles.scopes, group)
+    fill_mask(particles.rules, observations, particles.allowed)
+    for source in range(first + low, first + high):
+        if particles.logs[source] > -np.inf:
+            possible = _advance(particles, source, actions, first + found)
+            found += possible and _reproduces(particles, agents, observations)
+    return found
+
+
+@compiled
 def update_by_rejection(
     particles: Particles,
     group: int,

@@ -22,6 +22,8 @@ from mpomdp_envs.compiled.indexing import signed, unsigned
 from mpomdp_envs.compiled.structs import Bools
 
 MAX_TERMS = 2**24  # additions in one maximisation
+# No table can span more agents. Past it only Max-Plus asks for the order, and it ties none together.
+_MAX_TIED = 62
 
 
 class TooWideError(ValueError):
@@ -43,42 +45,50 @@ class Elimination(Struct):
     rows: Indices  # [step][entry of its result][input]: where the agent's action 0 is
 
 
-def _elimination_order(
-    scopes: tuple[Scope, ...], n_actions: tuple[int, ...]
-) -> Iterator[tuple[int, Scope, list[int]]]:
-    """Each agent, its remaining neighbours, and the tables that it consumes: fewest first."""
+def elimination_order(scopes: tuple[Scope, ...]) -> Iterator[tuple[int, Scope]]:
+    """Each agent with the neighbours that it has left at its turn: fewest first."""
     neighbours = neighbours_in(scopes)
-    tables: dict[int, set[int]] = {}
-    for table, scope in enumerate(scopes):
-        for agent in scope:
-            tables.setdefault(agent, set()).add(table)
     queue = sorted((len(near), agent) for agent, near in neighbours.items())
-    terms, next_table = 0, len(scopes)
     while queue:
         degree, agent = heapq.heappop(queue)
         if len(neighbours.get(agent, ())) != degree:
             continue
-        near, consumed = neighbours.pop(agent), tables.pop(agent)
-        terms += table_size(near, n_actions) * len(consumed)
-        if terms > MAX_TERMS:
+        near = neighbours.pop(agent) - {agent}
+        yield agent, tuple(sorted(near))
+        for other in near:
+            neighbours[other].remove(agent)
+            if len(near) <= _MAX_TIED:
+                neighbours[other] |= near
+            heapq.heappush(queue, (len(neighbours[other]), other))
+
+
+def _steps(
+    scopes: tuple[Scope, ...], n_actions: tuple[int, ...]
+) -> Iterator[tuple[int, Scope, list[int]]]:
+    """Each agent, its remaining neighbours, and the tables that it consumes."""
+    tables: dict[int, set[int]] = {}
+    for table, scope in enumerate(scopes):
+        for agent in scope:
+            tables.setdefault(agent, set()).add(table)
+    terms = 0
+    for result, (agent, near) in enumerate(elimination_order(scopes), len(scopes)):
+        consumed = tables.pop(agent)
+        terms += table_size((agent, *near), n_actions) * len(consumed)
+        if terms > MAX_TERMS or len(near) > _MAX_TIED:
             raise TooWideError(
                 f"the graph is too wide for variable elimination: agent_{agent} ends up tied to "
-                f"{degree - 1} others, past the limit of {MAX_TERMS:,} terms; "
+                f"{len(near)} others, past the limit of {MAX_TERMS:,} terms; "
                 "use maximizer='max-plus'"
             )
-        near.remove(agent)
         for other in near:
-            neighbours[other] = (neighbours[other] | near) - {agent}
             tables[other] -= consumed
-            tables[other].add(next_table)
-            heapq.heappush(queue, (len(neighbours[other]), other))
-        next_table += 1
-        yield agent, tuple(sorted(near)), sorted(consumed)
+            tables[other].add(result)
+        yield agent, near, sorted(consumed)
 
 
 @functools.lru_cache(maxsize=8)
 def plan_elimination(scopes: tuple[Scope, ...], n_actions: tuple[int, ...]) -> Elimination:
-    steps = list(_elimination_order(scopes, n_actions))
+    steps = list(_steps(scopes, n_actions))
     all_scopes = [*scopes, *(remaining for _, remaining, _ in steps)]
     starts = running_total(table_size(scope, n_actions) for scope in all_scopes)
     strides, rows = [], []

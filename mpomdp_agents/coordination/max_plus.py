@@ -1,8 +1,9 @@
-"""Anytime Max-Plus (Kok and Vlassis, 2005) over the edges of a graph.
+"""Anytime Max-Plus (Kok and Vlassis, 2005) over the edges of a graph: the paper's Algorithm 1.
 
-Agents are put in breadth-first order. Messages go up that order and then down it. After each
-upward sweep the agents choose in turn, each given the choices before it, so that ties broken at
-random still give a maximiser. Without cycles the first sweep is exact.
+Agents are put in an order: breadth first, or the reverse of variable elimination's. Messages
+(Equation 6) go up that order and then down it. After each upward sweep the agents choose in turn,
+each given the choices before it, so that ties broken at random still give a maximiser. Without
+cycles the first sweep is exact.
 """
 
 from typing import Annotated, Any
@@ -10,6 +11,7 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpomdp_agents.coordination.elimination import elimination_order
 from mpomdp_agents.coordination.graphs import Scope
 from mpomdp_agents.coordination.scopes import Indices, running_total, table_size
 from mpomdp_agents.coordination.ties import best_at_random
@@ -40,12 +42,8 @@ class MaxPlus(Struct):
     best: Ints
 
 
-def plan_max_plus(scopes: tuple[Scope, ...], n_actions: tuple[int, ...], sweeps: int) -> MaxPlus:
-    neighbours: dict[int, list[tuple[int, int]]] = {}
-    starts = running_total(table_size(scope, n_actions) for scope in scopes)
-    for (left, right), table in zip(scopes, starts, strict=False):
-        neighbours.setdefault(left, []).append((right, table))
-        neighbours.setdefault(right, []).append((left, table))
+def _breadth_first(neighbours: dict[int, list[tuple[int, int]]]) -> dict[int, int]:
+    """Each agent's place in the order."""
     place: dict[int, int] = {}
     for root in neighbours:
         queue = [root]
@@ -53,6 +51,22 @@ def plan_max_plus(scopes: tuple[Scope, ...], n_actions: tuple[int, ...], sweeps:
             if agent not in place:
                 place[agent] = len(place)
                 queue.extend(other for other, _ in neighbours[agent] if other not in place)
+    return place
+
+
+def plan_max_plus(
+    scopes: tuple[Scope, ...], n_actions: tuple[int, ...], sweeps: int, order: str = "breadth-first"
+) -> MaxPlus:
+    neighbours: dict[int, list[tuple[int, int]]] = {}
+    starts = running_total(table_size(scope, n_actions) for scope in scopes)
+    for (left, right), table in zip(scopes, starts, strict=False):
+        neighbours.setdefault(left, []).append((right, table))
+        neighbours.setdefault(right, []).append((left, table))
+    if order == "elimination":  # The first to be eliminated sends first, and chooses last.
+        eliminated = [agent for agent, _ in elimination_order(scopes)]
+        place = {agent: index for index, agent in enumerate(reversed(eliminated))}
+    else:
+        place = _breadth_first(neighbours)
     to_earlier = [
         [
             (early, late, table, *((n_actions[late], 1) if early < late else (1, n_actions[early])))

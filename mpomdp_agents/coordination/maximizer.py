@@ -35,7 +35,11 @@ class Maximizer(Struct):
 
 
 def new_maximizer(
-    scopes: tuple[Scope, ...], n_actions: Sequence[int], method: str, iterations: int = 1
+    scopes: tuple[Scope, ...],
+    n_actions: Sequence[int],
+    method: str,
+    iterations: int = 1,
+    order: str = "breadth-first",
 ) -> Maximizer:
     """Max-Plus takes edges only; variable elimination takes factors of any size."""
     counts, exact = tuple(map(int, n_actions)), method == "ve"
@@ -54,7 +58,7 @@ def new_maximizer(
         scores=scratch(max(counts), np.float64),
         exact=exact,
         elimination=elimination,
-        max_plus=plan_max_plus(() if exact else scopes, counts, iterations),
+        max_plus=plan_max_plus(() if exact else scopes, counts, iterations, order),
     )
 
 

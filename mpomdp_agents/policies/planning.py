@@ -43,6 +43,7 @@ class PlanningPolicy(Policy):
         model = particles.runtime.model
         super().__init__(model, max_cycles, seed)
         self._settings, self._runtime = settings, particles.runtime
+        particles.attempts = settings.rejection_attempts
         self._tracker = BeliefTracker(particles, settings.on_deprivation)
         guide = model.guide if settings.use_guide else None
         self._root = Root(

@@ -14,7 +14,7 @@ from mpomdp_agents.beliefs.filters import (
 )
 from mpomdp_agents.policies.planning import Decision, PlanningPolicy
 from mpomdp_agents.search.history_tree import HistoryTree
-from mpomdp_agents.search.root_values import recommend, root_rows, root_table
+from mpomdp_agents.search.root_values import recommend, root_rows, root_table, score_by_bound
 from mpomdp_agents.search.tree import Tree
 from mpomdp_agents.settings import Settings
 from mpomdp_agents.simulation.budget import spend
@@ -60,7 +60,10 @@ class TreePolicy(PlanningPolicy):
         self._simulations = [tree.simulation for tree in self._trees]
         self._moved: tuple[Ints, IntMatrix] | None = None
         self._sources: list[HistoryTree] = []  # The trees that top up the filter.
-        if is_ensemble and kind is RejectionFilter:
+        tops_up = settings.tree_particles
+        if tops_up is None:
+            tops_up = is_ensemble or settings.rejection_attempts == 1
+        if tops_up and kind is RejectionFilter:
             self._sources = [tree for tree in self._trees if isinstance(tree, HistoryTree)]
         for tree in self._sources:
             tree.collect_first_steps()
@@ -114,6 +117,8 @@ class TreePolicy(PlanningPolicy):
             raise
         statistics, simulation = trees[0].statistics, trees[0].simulation
         rows = root_rows([tree.statistics for tree in trees])
+        if self._settings.final_choice == "bound":
+            score_by_bound(statistics, rows)
         value = recommend(statistics, simulation, rows)
         root = functools.partial(root_table, statistics, rows, simulation.allowed.copy())
         return Decision(simulation.actions.copy(), value, done, root)

@@ -44,7 +44,7 @@ def _choose_observation(beliefs: Beliefs, parent: int, level: int) -> tuple[int,
     action = scope_hash(beliefs.keys, 0)
     drawn, distinct = node_key(parent, _DRAWN, action), node_key(parent, _DISTINCT, action)
     n_children = list_length(table, distinct)
-    visits = statistics.store.entries[statistics.chosen[level, 0]].count
+    visits = statistics.store.entries[statistics.chosen[level, 0]].count - statistics.initial_count
     if n_children > beliefs.max_children and (
         n_children > beliefs.max_children * visits**WIDENING_EXPONENT
     ):

@@ -7,6 +7,7 @@ import numpy as np
 from mpomdp_agents.coordination.maximizer import maximize
 from mpomdp_agents.coordination.scopes import members_of, set_from_index, table_index
 from mpomdp_agents.policies.search_info import RootTable
+from mpomdp_agents.search.selection import exploration_at
 from mpomdp_agents.search.statistics import CHUNK, TRIED, Statistics, block_at
 from mpomdp_agents.search.storage import ABSENT
 from mpomdp_agents.search.untried import count_joint, set_from_rank
@@ -16,8 +17,10 @@ from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.indexing import signed
 from mpomdp_envs.runtime.calls import fill_mask
 
-# A row for each tried action, in the order of the factors.
-_ROW = np.dtype([("factor", "i8"), ("code", "i8"), ("value", "f8"), ("count", "i8")])
+# A row for each tried action, in the order of the factors. The action played has the best score.
+_ROW = np.dtype(
+    [("factor", "i8"), ("code", "i8"), ("value", "f8"), ("count", "i8"), ("score", "f8")]
+)
 _NO_ROWS = np.empty(0, _ROW)
 
 
@@ -35,11 +38,13 @@ def _list_root(statistics: Statistics, rows: np.ndarray) -> int:
         while chunk != ABSENT:
             for offset in range(length):
                 entry = entries[chunk + 1 + offset]
-                if entry.count and found < len(rows):
+                visits = entry.count - statistics.initial_count
+                if visits and found < len(rows):
                     row = rows[found]
-                    row.factor, row.value, row.count = factor, entry.value, entry.count
+                    row.factor, row.count = factor, visits
+                    row.value = row.score = entry.value
                     row.code = offset if is_dense else statistics.store.codes[chunk + 1 + offset, 0]
-                found += entry.count > 0
+                found += visits > 0
             chunk, length = (ABSENT if is_dense else entries[chunk].count), CHUNK
     return found
 
@@ -58,7 +63,15 @@ def root_rows(trees: Sequence[Statistics]) -> np.ndarray:
     pooled = rows[firsts]
     pooled["count"] = np.add.reduceat(rows["count"], firsts)
     pooled["value"] = np.add.reduceat(rows["value"] * rows["count"], firsts) / pooled["count"]
+    pooled["score"] = pooled["value"]
     return pooled
+
+
+def score_by_bound(statistics: Statistics, rows: np.ndarray) -> None:
+    """Score the rows by Equation 2, as a simulation would, and not by their values alone."""
+    visits = np.bincount(rows["factor"], rows["count"])[rows["factor"]]
+    counts = rows["count"] + statistics.initial_count
+    rows["score"] += exploration_at(statistics, 0) * np.sqrt(np.log1p(visits) / (counts + 1))
 
 
 @compiled
@@ -76,31 +89,31 @@ def _decode(
 
 @compiled
 def recommend(statistics: Statistics, simulation: Simulation, rows: np.ndarray) -> float:
-    """Set `simulation.actions` by value alone, and return the mean value of its tried entries."""
+    """Equation 4: set `simulation.actions`, and return the mean value of its tried entries."""
     maximizer, n_dense, rng = statistics.maximizer, statistics.n_dense, simulation.rng
     tables, starts, actions = maximizer.tables, maximizer.starts, simulation.actions
     fill_mask(simulation.rules, simulation.root.observations, simulation.allowed)
     lowest, highest = np.inf, -np.inf
     for row in rows:
-        lowest, highest = min(lowest, row.value), max(highest, row.value)
+        lowest, highest = min(lowest, row.score), max(highest, row.score)
     # So low that no gain on the other factors makes up for one untried entry.
     tables[: starts[n_dense]].fill(lowest - (highest - lowest + abs(lowest) + 1) * n_dense)
     total, counted, first_sparse = 0.0, 0, 0
     for row in rows:
         if row.factor < n_dense:
-            tables[starts[row.factor] + row.code] = row.value
+            tables[starts[row.factor] + row.code] = row.score
             first_sparse += 1
     maximize(maximizer, simulation.allowed, rng, actions)
-    for factor in range(n_dense):
-        entry = table_index(maximizer.scopes, factor, maximizer.n_actions, actions)
-        if tables[starts[factor] + entry] >= lowest:
-            total, counted = total + tables[starts[factor] + entry], counted + 1
+    for index in range(first_sparse):
+        row = rows[index]
+        if row.code == table_index(maximizer.scopes, row.factor, maximizer.n_actions, actions):
+            total, counted = total + row.value, counted + 1
 
     best, ties = first_sparse, 0
     for index in range(first_sparse, len(rows)):
-        if ties == 0 or rows[index].value > rows[best].value:
+        if ties == 0 or rows[index].score > rows[best].score:
             best, ties = index, 1
-        elif rows[index].value == rows[best].value:
+        elif rows[index].score == rows[best].score:
             ties += 1
             best = index if rng.integers(ties) == 0 else best
         if index + 1 == len(rows) or rows[index + 1].factor != rows[index].factor:

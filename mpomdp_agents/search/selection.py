@@ -13,6 +13,7 @@ from mpomdp_agents.search.statistics import (
     Statistics,
     block_at,
     clear_entry,
+    set_untried,
 )
 from mpomdp_agents.search.storage import ABSENT
 from mpomdp_agents.search.untried import count_joint, set_from_rank, shuffled_rank
@@ -34,12 +35,14 @@ def _root_log(visits: int) -> float:
 
 
 @compiled
-def _scaled_exploration(statistics: Statistics, level: int) -> float:
-    """From the range of the returns seen at this level, and 0, the value of an untried action.
+def exploration_at(statistics: Statistics, level: int) -> float:
+    """The constant c. If none is given, it comes from the range of the returns seen at this level.
 
     The root explores more: its bonus grows as N ** (1/4). What it tries costs nothing, and its
     favourite would otherwise keep a lead that it owes to having the only well-searched subtree.
     """
+    if statistics.exploration >= 0:
+        return statistics.exploration
     spread = statistics.highest[level] - statistics.lowest[level] or 1.0
     if level > 0:
         return float(spread / 2)
@@ -80,10 +83,11 @@ def _select_dense(
 def _best_sparse(statistics: Statistics, block: int, bonus: float, untried: float, rng: Rng) -> int:
     """The entry with the highest bound, or ABSENT if that is one of the `untried` actions."""
     entries = statistics.store.entries
-    # No tried action has a spread above sqrt(1/2), which often settles it without a look.
-    if untried > 0 and entries[block + VISITS].value + 0.7072 * bonus < bonus:
+    fresh = statistics.initial_value + bonus * statistics.initial_spread
+    # What is known of all the tried actions together often settles it without a look at each.
+    if untried > 0 and entries[block + VISITS].value + bonus * statistics.tried_spread < fresh:
         return ABSENT
-    best, highest, ties, best_value = ABSENT, (bonus if untried > 0 else -np.inf), untried, -np.inf
+    best, highest, ties, best_value = ABSENT, (fresh if untried > 0 else -np.inf), untried, -np.inf
     chunk = statistics.store.codes[block + TRIED, 0]
     length = signed(np.uint32(entries[block + TRIED].count - 1) % np.uint32(CHUNK)) + 1
     while chunk != ABSENT:
@@ -108,7 +112,7 @@ def _append_entry(statistics: Statistics, block: int) -> int:
         store.codes[block + TRIED, 0] = store.used
         store.used += 1 + CHUNK
     index = store.codes[block + TRIED, 0] + 1 + tried % CHUNK
-    clear_entry(store.entries, index, 0)
+    set_untried(statistics, index, index + 1)
     store.entries[block + TRIED].count = tried + 1
     return int(index)
 
@@ -119,9 +123,7 @@ def select_actions(
 ) -> None:
     """Choose at `statistics.nodes[level]`, among what `observations` allow."""
     rules, allowed, actions = simulation.rules, simulation.allowed, simulation.actions
-    exploration = statistics.exploration
-    if exploration < 0:
-        exploration = _scaled_exploration(statistics, level)
+    exploration = exploration_at(statistics, level)
     masked = rules.mask != 0
     mask_is_due = masked
     if statistics.n_dense:

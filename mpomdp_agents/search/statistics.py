@@ -8,6 +8,7 @@ of chunks, so its size does not depend on the number of joint actions.
 
 import collections
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Annotated, Any
 
@@ -71,6 +72,10 @@ class Statistics(Struct):
     credit: Scopes  # by factor, the columns of a return that it is credited with; or none
     shares: Floats  # by column
     exploration: float  # negative: scaled to the returns seen at each level
+    initial_count: int  # N0 and V0 of Algorithms 5 and 6: what an untried action starts with
+    initial_value: float
+    initial_spread: float
+    tried_spread: float  # at least that of any tried action
     lowest: Floats
     highest: Floats
     frozen: bool  # whether memory has run out
@@ -89,14 +94,18 @@ def new_statistics(
 ) -> Statistics:
     factors, n_dense = order_factors(scopes)
     maximizer = new_maximizer(
-        factors[:n_dense], model.n_actions, settings.maximizer, settings.max_plus_iterations
+        factors[:n_dense],
+        model.n_actions,
+        settings.maximizer,
+        settings.max_plus_iterations,
+        settings.max_plus_order,
     )
     tables = [table_size(scope, model.n_actions) for scope in factors]
     sizes = [1 + size for size in tables[:n_dense]] + [SPARSE_BLOCK] * (len(factors) - n_dense)
     n_trees = len(factors) if tree_per_factor else 1
     credit = _credit_columns(model, factors) if settings.local_credit else []
     uses = np.bincount(list(itertools.chain.from_iterable(credit)) or [0])
-    return Statistics(
+    statistics = Statistics(
         store=Entries(codes=np.zeros((0, int(n_dense < len(factors))), np.int64)),
         factors=pack_scopes(factors),
         n_dense=n_dense,
@@ -111,9 +120,21 @@ def new_statistics(
         credit=pack_scopes(credit),
         shares=1 / np.maximum(uses, 1),
         exploration=-1.0 if settings.exploration is None else settings.exploration,
+        initial_count=settings.initial_count,
+        initial_value=settings.initial_value,
+        initial_spread=float(np.float32(1) / np.sqrt(np.float32(settings.initial_count + 1))),
+        tried_spread=1.0001 / math.sqrt(settings.initial_count + 2),
         lowest=scratch(settings.depth, np.float64),
         highest=scratch(settings.depth, np.float64),
     )
+    forget_returns(statistics)
+    return statistics
+
+
+def forget_returns(statistics: Statistics) -> None:
+    """The range of returns, which a scaled bound uses, starts at the untried actions' value."""
+    statistics.lowest.fill(statistics.initial_value)
+    statistics.highest.fill(statistics.initial_value)
 
 
 def _credit_columns(model: Model, factors: Sequence[Scope]) -> list[list[int]]:
@@ -139,6 +160,15 @@ def clear_entry(entries: EntryArray, index: int, count: int) -> None:
 
 
 @compiled
+def set_untried(statistics: Statistics, first: int, last: int) -> None:
+    entries, count = statistics.store.entries, statistics.initial_count
+    value, spread = statistics.initial_value, statistics.initial_spread
+    for index in range(first, last):
+        entry = entries[np.uint64(index)]
+        entry.value, entry.spread, entry.count = value, spread, count
+
+
+@compiled
 def new_node(statistics: Statistics, tree: int, rng: Rng) -> int:
     store = statistics.store
     node, entries = store.used, store.entries
@@ -146,8 +176,10 @@ def new_node(statistics: Statistics, tree: int, rng: Rng) -> int:
     last = statistics.first_factor[tree + 1]
     first_sparse = max(statistics.first_factor[tree], statistics.n_dense)
     dense_end = node + statistics.offsets[first_sparse] if first_sparse < last else store.used
-    for index in range(node, dense_end):
-        clear_entry(entries, index, 0)
+    set_untried(statistics, node, dense_end)
+    if statistics.initial_count:  # The node's own visits still start at 0.
+        for factor in range(statistics.first_factor[tree], min(first_sparse, last)):
+            clear_entry(entries, node + statistics.offsets[factor], 0)
     for factor in range(first_sparse, last):
         block = node + statistics.offsets[factor]
         clear_entry(entries, block + VISITS, 0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpomdp_agents.coordination.graphs import Scope
 from mpomdp_agents.search.keys import new_keys
-from mpomdp_agents.search.statistics import CHUNK, new_statistics, order_factors
+from mpomdp_agents.search.statistics import CHUNK, forget_returns, new_statistics, order_factors
 from mpomdp_agents.search.storage import Store, Table, has_room
 from mpomdp_agents.settings import MEGABYTE, Settings, check_fits
 from mpomdp_agents.simulation.stepping import Root, new_simulation
@@ -73,8 +73,7 @@ class Tree(abc.ABC):
         for store, capacity in zip(self._stores, self._first_capacities, strict=True):
             if store.capacity != capacity:
                 store.resize(capacity)
-        self.statistics.lowest.fill(0.0)
-        self.statistics.highest.fill(0.0)
+        forget_returns(self.statistics)
 
     def clear(self) -> None:
         """Leave only a new root, which the next run makes."""

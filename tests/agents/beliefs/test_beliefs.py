@@ -271,3 +271,56 @@ def test_an_interrupted_rebuild_counts_its_step_once():
         policy(signals(1, 1), executed=[LISTEN, 0])
     assert set(policy.belief.states) == {(1, 1)}
     assert policy.last_search.deprivations == 1
+
+
+@pytest.mark.parametrize("name", ["pomcp", "fs-pomcp"])
+def test_with_one_attempt_each_particle_is_moved_once_so_the_filter_shrinks(name):
+    options = {"particles": 40_000, "rejection_attempts": 1, "tree_particles": False}
+    policy, exact = mpomdp_agents.make(name, bets(), simulations=2, seed=0, **options), UNIFORM
+    policy(signals(0, 0, 0))
+    for action, seen in HISTORY[:2]:
+        policy(signals(*seen), executed=[action, 0, 0])
+        exact = bayes(exact, action, seen)
+        expected = 40_000 * exact.sum()
+        assert len(policy.belief.states) == pytest.approx(expected, abs=4 * expected**0.5)
+        assert chances(policy) == pytest.approx(exact / exact.sum(), abs=0.1)
+
+
+def test_more_attempts_are_so_many_draws_for_each_place_in_the_filter():
+    options = {"particles": 40_000, "rejection_attempts": 5, "simulations": 2}
+    policy = mpomdp_agents.make("pomcp", bets(), seed=0, **options)
+    policy(signals(0, 0, 0))
+    policy(signals(0, 0, 1), executed=[WAIT, 0, 0])
+    expected = 5 * 40_000 * bayes(UNIFORM, WAIT, (0, 0, 1)).sum()
+    assert len(policy.belief.states) == pytest.approx(expected, abs=4 * expected**0.5)
+
+
+@pytest.mark.filterwarnings("ignore:no particle agrees")
+@pytest.mark.parametrize(
+    ("name", "options", "topped_up"),
+    [
+        ("pomcp", {}, False),
+        ("fs-pomcp", {}, False),
+        ("pomcp", {"tree_particles": True}, True),
+        ("fs-pomcp", {"rejection_attempts": 1}, True),
+        ("fs-pomcp", {"rejection_attempts": 1, "tree_particles": False}, False),
+        ("ft-pomcp", {"tree_particles": False}, False),
+    ],
+)
+def test_the_trees_particles_are_added_if_asked_or_with_the_papers_filter(name, options, topped_up):
+    rare = np.array([[0.001, 0.001, 0], [0, 0, 0], [0, 0, 0]])
+    options = {"simulations": 100_000, "depth": 1, "particles": 20, "graph": [(0, 1)], **options}
+    policy = mpomdp_agents.make(name, bets(rare[:2], STAYS, np.zeros((3, 3))), seed=0, **options)
+    policy(signals(0, 0))
+    policy(signals(1, 0))
+    assert (len(policy.belief.states) == 20) == topped_up
+
+
+def test_the_trees_particles_follow_bayes_too():
+    options = {"particles": 20_000, "rejection_attempts": 1, "exploration": 1e6, "depth": 1}
+    policy = mpomdp_agents.make("pomcp", bets(), simulations=150_000, seed=0, **options)
+    policy(signals(0, 0, 0))
+    policy(signals(0, 0, 1), executed=[WAIT, 0, 0])
+    exact = bayes(UNIFORM, WAIT, (0, 0, 1))
+    assert len(policy.belief.states) > 3 * 20_000 * exact.sum()
+    assert chances(policy) == pytest.approx(exact / exact.sum(), abs=0.03)

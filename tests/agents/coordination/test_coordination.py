@@ -106,9 +106,9 @@ class Game:
             for scope, table in zip(self.scopes, self.tables, strict=True)
         )
 
-    def choices(self, method, count=1, iterations=1):
+    def choices(self, method, count=1, iterations=1, order="breadth-first"):
         """Agents outside every scope keep the -7 that they are given."""
-        maximizer = new_maximizer(self.scopes, self.n_actions, method, iterations)
+        maximizer = new_maximizer(self.scopes, self.n_actions, method, iterations, order)
         flat, rng = np.concatenate([table.ravel() for table in self.tables]), Rng(state=1)
         for _ in range(count):
             maximizer.tables[: len(flat)] = flat

@@ -93,17 +93,50 @@ def test_a_flat_planner_tries_each_allowed_joint_action_once_before_any_twice(
     assert all(mask[action] for joint in visits for mask, action in zip(masks, joint, strict=True))
 
 
+def bandit(rewards):
+    """Agent 0's actions always pay these. With a line, its factor is dense; else it is sparse."""
+    return mpomdp_envs.make(bets(rewards=np.repeat(rewards, 3).reshape(3, 3)))
+
+
+def of_first_agent(root):
+    table = next(table for scope, table in root.items() if 0 in scope)
+    return [table[key] for key in sorted(table)]
+
+
 @pytest.mark.parametrize("name", OWN_CHILDREN)
-def test_visits_follow_the_published_bound(name):
-    rewards, exploration = [0.3, 1.0, -0.4], 2.0
-    counts = np.zeros(3)
+@pytest.mark.parametrize(("count", "value"), [(0, 0), (7, 2.5), (3, -1)])
+def test_visits_and_values_follow_the_published_bound(name, count, value):
+    rewards, exploration = np.array([0.3, 1.0, -0.4]), 3.0
+    counts, values = np.full(3, count), np.full(3, float(value))
     for visits in range(3000):  # The first choice is a tie, which the later ones even out.
-        bonus = exploration * np.sqrt(math.log(visits + 1) / (counts + 1))
-        counts[np.argmax(np.where(counts > 0, rewards, 0) + bonus)] += 1
-    env = mpomdp_envs.make(bets(rewards=np.repeat(rewards, 3).reshape(3, 3)))
-    _, search = first_search(name, env, simulations=3000, depth=1, exploration=exploration)
-    visits = next(table for scope, table in search.visits.items() if 0 in scope)
-    assert [visits[key] for key in sorted(visits)] == counts.tolist()
+        action = np.argmax(values + exploration * np.sqrt(math.log(visits + 1) / (counts + 1)))
+        counts[action] += 1
+        values[action] += (rewards[action] - values[action]) / counts[action]
+    options = {"exploration": exploration, "initial_count": count, "initial_value": value}
+    _, search = first_search(name, bandit(rewards), simulations=3000, depth=1, **options)
+    assert of_first_agent(search.visits) == (counts - count).tolist()
+    assert of_first_agent(search.values) == pytest.approx(values)
+
+
+@pytest.mark.parametrize("name", ["pomcp", "fs-pomcp"])
+@pytest.mark.parametrize(("value", "tried"), [(-1e6, 1), (1e6, 3)])
+def test_the_initial_value_decides_whether_untried_actions_are_tried(name, value, tried):
+    options = {"simulations": 50, "depth": 1, "exploration": 0, "initial_value": value}
+    assert len(of_first_agent(first_search(name, bandit([3, 2, 1]), **options)[1].visits)) == tried
+
+
+@pytest.mark.parametrize("name", ["pomcp", "fs-pomcp"])
+def test_the_final_choice_can_include_the_bonus(name):
+    rewards, played = np.array([0.3, 1.0, -0.4]), set()
+    for budget in range(10, 30):
+        options = {"simulations": budget, "depth": 1, "exploration": 6, "final_choice": "bound"}
+        actions, search = first_search(name, bandit(rewards), **options)
+        bonus = 6 * np.sqrt(math.log(budget + 1) / (np.array(of_first_agent(search.visits)) + 1))
+        # The second edge of a line has one action, whose value is the mean over all.
+        assert actions[0] == np.argmax(rewards + bonus)
+        assert name != "pomcp" or search.value == pytest.approx(rewards[actions[0]])
+        played.add(actions[0])
+    assert played == {0, 1, 2}
 
 
 @pytest.mark.parametrize("name", TREES)
