@@ -8,6 +8,10 @@ if TYPE_CHECKING:
     from mpomdp_agents.beliefs.belief import Belief, DeprivationWarning
     from mpomdp_agents.evaluation.evaluate import Evaluation, evaluate
     from mpomdp_agents.offline.solution import solve
+    from mpomdp_agents.options import IgnoredSettingWarning
+    from mpomdp_agents.parts.filtering import make_filter
+    from mpomdp_agents.parts.maximizing import maximize
+    from mpomdp_agents.parts.rollouts import rollout_returns
     from mpomdp_agents.planners import make, register
     from mpomdp_agents.policies.base import Policy
     from mpomdp_agents.policies.search_info import SearchInfo
@@ -18,12 +22,16 @@ __all__ = [
     "Belief",
     "DeprivationWarning",
     "Evaluation",
+    "IgnoredSettingWarning",
     "Policy",
     "SearchInfo",
     "__version__",
     "evaluate",
     "make",
+    "make_filter",
+    "maximize",
     "register",
+    "rollout_returns",
     "run_study",
     "solve",
 ]
@@ -33,11 +41,15 @@ _LAZY = {
     "Belief": "beliefs.belief",
     "DeprivationWarning": "beliefs.belief",
     "Evaluation": "evaluation.evaluate",
+    "IgnoredSettingWarning": "options",
     "Policy": "policies.base",
     "SearchInfo": "policies.search_info",
     "evaluate": "evaluation.evaluate",
     "make": "planners",
+    "make_filter": "parts.filtering",
+    "maximize": "parts.maximizing",
     "register": "planners",
+    "rollout_returns": "parts.rollouts",
     "run_study": "studies.study",
     "solve": "offline.solution",
 }

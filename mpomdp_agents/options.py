@@ -16,6 +16,10 @@ REJECTION_ATTEMPTS = 100
 FROM_MODEL = "the model's"
 
 
+class IgnoredSettingWarning(UserWarning):
+    """Something that was asked of a policy has no effect on it, or only a part of its effect."""
+
+
 class Part(enum.Enum):
     """What an option sets. It has no effect on a planner that lacks that part."""
 

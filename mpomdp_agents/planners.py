@@ -3,6 +3,7 @@
 import functools
 import inspect
 import re
+import sys
 import warnings
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from mpomdp_agents.adapters.unwrapping import model_of
 from mpomdp_agents.auto.choice import build_auto
 from mpomdp_agents.beliefs.belief import DeprivationWarning
 from mpomdp_agents.beliefs.filters import ParticleFilter, RejectionFilter, WeightedFilter
-from mpomdp_agents.options import OPTIONS, Part
+from mpomdp_agents.options import OPTIONS, SETTINGS, IgnoredSettingWarning, Part
 from mpomdp_agents.policies import factories
 from mpomdp_agents.policies.base import Policy
 from mpomdp_agents.policies.baselines import BlindPolicy, GuidePolicy, RandomPolicy
@@ -77,7 +78,9 @@ def _build_offline(model: Model, steps: int, seed: int | None, options: Options)
     from mpomdp_agents.offline.policy import OfflinePolicy  # It needs SciPy, which is slow to load.
 
     resolve(model, steps, options)
-    return OfflinePolicy(model, steps, seed, options)
+    policy = OfflinePolicy(model, steps, seed, options)
+    policy._parts = (Part.BUDGET,)
+    return policy
 
 
 PLANNERS = {
@@ -106,9 +109,16 @@ def make(name: str, env: Any, **options: Any) -> Policy:
         name: One of the planners below, or a name given to `register`.
         env: Any view of an environment, wrapped or not, or a model. The policy takes its rules
             and its episode length, and never its state.
-        **options: Those below, and a registered planner's own. None means not given.
+        **options: Those below, and a registered planner's own. None means not given. One that
+            this planner has no use for is checked, and gives an `IgnoredSettingWarning`.
     """
-    return build(name, env, options)
+    policy = build(name, env, options)
+    # A study or a command gives the same options to several planners, episode after episode.
+    if not sys._getframe(1).f_globals.get("__name__", "").startswith("mpomdp_agents."):
+        for option, reason in ignored_options(name, policy, options).items():
+            message = f"{option} has no effect on {name}: {reason}"
+            warnings.warn(message, IgnoredSettingWarning, stacklevel=2)
+    return policy
 
 
 def build(name: str, env: Any, options: Options) -> Policy:
@@ -122,10 +132,26 @@ def build(name: str, env: Any, options: Options) -> Policy:
     elif planner.factory is not None and as_model(env) is None:
         return _build_registered(name, planner.factory, model, max_cycles, seed, options, env)
     policy = planner.build(model, max_cycles, seed, options)
-    if options.get("time_limit") and planner.factory is None and isinstance(policy, PlanningPolicy):
+    if planner.factory is not None:
+        return policy
+    policy._fixed = {*OPTIONS, "model", *([] if hasattr(type(policy), "belief") else ["belief"])}
+    if options.get("time_limit") and isinstance(policy, PlanningPolicy):
         small = {"time_limit": None, "simulations": 40, "particles": 100}
         _rehearse(planner.build(model, max_cycles, 0, options | small))
     return policy
+
+
+def ignored_options(name: str, policy: Any, options: Options) -> dict[str, str]:
+    """Those of the options that had no effect on the policy made with them, each with why."""
+    given = [option for option in SETTINGS if options.get(option) is not None]
+    if (factory := registered(name)) is not None:
+        return dict.fromkeys(_not_taken(factory, given), "its factory has no such parameter")
+    return {
+        option: f"it is for a planner with {part.value}"
+        for option in given
+        if (part := SETTINGS[option].part) and part not in policy._parts
+        if options[option] is not False  # What a planner lacks is off already.
+    }
 
 
 def register(name: str, factory: factories.Factory) -> None:

@@ -18,6 +18,7 @@ LAYERS = [
         f"mpomdp_agents.{part}"
         for part in [
             "cli", "reports", "studies", "evaluation", "planners", "auto", "offline", "search",
+            "parts",
             "policies", "adapters", "simulation", "settings", "beliefs", "coordination", "options",
         ]
     ),

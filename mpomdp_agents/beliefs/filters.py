@@ -10,7 +10,7 @@ import numpy as np
 from mpomdp_agents.beliefs import updates
 from mpomdp_agents.coordination.graphs import Scope
 from mpomdp_agents.coordination.scopes import pack_scopes
-from mpomdp_agents.options import REJECTION_ATTEMPTS
+from mpomdp_agents.options import REJECTION_ATTEMPTS, Part
 from mpomdp_envs.compiled import Floats, IntMatrix, Ints, Rng
 from mpomdp_envs.compiled.structs import IntCube
 from mpomdp_envs.runtime import Runtime
@@ -30,6 +30,7 @@ class FirstSteps(NamedTuple):
 class ParticleFilter(abc.ABC):
     """`states` and `weights` are the belief, unless it is `empty`."""
 
+    parts: tuple[Part, ...] = ()
     attempts = REJECTION_ATTEMPTS  # for each particle, if it works by rejection
 
     def __init__(
@@ -149,7 +150,12 @@ class ParticleFilter(abc.ABC):
 
 
 class WeightedFilter(ParticleFilter):
-    """Sequential importance resampling. An ensemble's groups are drawn by their likelihood."""
+    """Sequential importance resampling (Algorithm 4).
+
+    An ensemble's groups are drawn by their likelihood (Section 4.2).
+    """
+
+    parts = (Part.WEIGHTS,)
 
     def _prepare(self) -> None:
         checks_masks = len(self.scopes) > 1 and self.runtime.model.mask is not None
@@ -165,6 +171,8 @@ class RejectionFilter(ParticleFilter):
     With one attempt it is the paper's (Section 4, Appendix E): each particle is moved once, so the
     set shrinks. With more, particles are drawn at random until the set is full again.
     """
+
+    parts = (Part.REJECTION,)
 
     def _fill_successors(
         self, actions: Ints, observations: IntMatrix, first_steps: Callable[[], FirstSteps] | None

@@ -54,15 +54,20 @@ class BeliefTracker:
             self._history.append((actions, observations))
         self.deprivations += deprived
 
-    def warn_once(self) -> None:
+    def warn_once(
+        self,
+        loss: str = "the planner cannot search",
+        counter: str = "last_search.deprivations",
+        stacklevel: int = 5,
+    ) -> None:
         if self.deprivations and not self._warned:
             self._warned = True
-            remedy = "the planner cannot search" if self.filter.empty else "the belief was rebuilt"
+            result = loss if self.filter.empty else "the belief was rebuilt"
             warnings.warn(
-                f"no particle agrees with the observations, so {remedy}; "
-                "last_search.deprivations counts such steps, and more particles make them rarer",
+                f"no particle agrees with the observations, so {result}; "
+                f"{counter} counts such steps, and more particles make them rarer",
                 DeprivationWarning,
-                stacklevel=5,
+                stacklevel=stacklevel,
             )
 
     def read(self) -> Belief:

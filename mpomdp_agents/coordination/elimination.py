@@ -22,7 +22,7 @@ from mpomdp_envs.compiled.indexing import signed, unsigned
 from mpomdp_envs.compiled.structs import Bools
 
 MAX_TERMS = 2**24  # additions in one maximisation
-# No table can span more agents. Past it only Max-Plus asks for the order, and it ties none together.
+# No table can span more agents. Past it only Max-Plus wants the order, which then adds no ties.
 _MAX_TIED = 62
 
 

@@ -3,6 +3,7 @@
 import abc
 import math
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,9 +13,10 @@ from mpomdp_agents.beliefs.belief import Belief
 from mpomdp_agents.beliefs.filters import FirstSteps, ParticleFilter
 from mpomdp_agents.beliefs.sampling import Sampler, load_sampler
 from mpomdp_agents.beliefs.tracker import BeliefTracker
+from mpomdp_agents.options import IgnoredSettingWarning, Part
 from mpomdp_agents.policies.base import Policy
 from mpomdp_agents.policies.baselines import random_actions
-from mpomdp_agents.policies.search_info import RootTable, SearchInfo
+from mpomdp_agents.policies.search_info import RootTable, SearchInfo, no_root
 from mpomdp_agents.settings import Settings
 from mpomdp_agents.simulation.budget import deadline_after
 from mpomdp_agents.simulation.stepping import Root, Simulation
@@ -28,10 +30,6 @@ class Decision(NamedTuple):
     value: float
     simulations: int
     root: Callable[[str], RootTable]
-
-
-def no_root(column: str) -> RootTable:
-    return {}
 
 
 class PlanningPolicy(Policy):
@@ -52,6 +50,9 @@ class PlanningPolicy(Policy):
             memory=np.zeros(guide.memory_size if guide else 0),
         )
         self._simulations: list[Simulation] = []
+        self._parts = {Part.BUDGET, Part.SIMULATOR, Part.CREDIT, *particles.parts}
+        if particles.scopes == settings.graph:
+            self._parts.add(Part.GRAPH)
 
     @property
     def belief(self) -> Belief:
@@ -65,6 +66,14 @@ class PlanningPolicy(Policy):
     def belief(self, belief: Any) -> None:
         self._tracker.replace(belief, self._random)
         self._forget()
+        if self._settings.use_guide:
+            warnings.warn(
+                "the model's guide keeps its own memory of the episode, which a belief cannot "
+                "replace, so it will act as before: to plan from this belief alone, make the "
+                "policy with use_guide=False",
+                IgnoredSettingWarning,
+                stacklevel=3,
+            )
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
@@ -103,9 +112,16 @@ class PlanningPolicy(Policy):
             depth=max(simulation.deepest for simulation in self._simulations),
             steps=sum(simulation.steps for simulation in self._simulations),
             deprivations=self._tracker.deprivations,
+            megabytes=self._megabytes(),
             _root=decision.root,
         )
         return decision.actions
+
+    def _is_fit_for(self, max_cycles: int) -> bool:
+        return max_cycles < self.max_cycles or self._settings.depth < self.max_cycles
+
+    def _megabytes(self) -> float:
+        return 0.0
 
     def _release_states(self) -> None:
         """Let a Python model forget the states that nothing refers to."""

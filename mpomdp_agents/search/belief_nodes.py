@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mpomdp_agents.options import Part
 from mpomdp_agents.search.keys import Keys
 from mpomdp_agents.search.statistics import Statistics, new_node
 from mpomdp_agents.search.storage import ABSENT, Store, Table, combine, has_room
@@ -75,6 +76,8 @@ def prepare(beliefs: Beliefs) -> bool:
 
 
 class ParticleTree(Tree):
+    parts = (Part.BELIEF_NODES,)
+
     def _assemble_beliefs(self, runtime: Runtime, width: int, per_simulation: int) -> list[Store]:
         """Each node holds `width` particles."""
         model, n_gains = runtime.model, self.simulation.gains.shape[1]

@@ -8,6 +8,7 @@ import numpy as np
 
 from mpomdp_agents.beliefs.filters import FirstSteps
 from mpomdp_agents.beliefs.sampling import draw_state
+from mpomdp_agents.options import Part
 from mpomdp_agents.search.backup import roll_out_and_back_up
 from mpomdp_agents.search.histories import Histories, NodeLog, add_node, has_space
 from mpomdp_agents.search.keys import hash_actions, hash_observations, scope_hash
@@ -104,6 +105,8 @@ def _simulate_many(histories: Histories, count: int) -> int:
 
 
 class HistoryTree(Tree):
+    parts = (Part.HISTORIES,)
+
     def _assemble(self, runtime: Runtime) -> list[Store]:
         n_trees = self.keys.scopes.count
         self.table.reserve = n_trees

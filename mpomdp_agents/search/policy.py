@@ -12,11 +12,12 @@ from mpomdp_agents.beliefs.filters import (
     ParticleFilter,
     RejectionFilter,
 )
+from mpomdp_agents.options import Part
 from mpomdp_agents.policies.planning import Decision, PlanningPolicy
 from mpomdp_agents.search.history_tree import HistoryTree
 from mpomdp_agents.search.root_values import recommend, root_rows, root_table, score_by_bound
 from mpomdp_agents.search.tree import Tree
-from mpomdp_agents.settings import Settings
+from mpomdp_agents.settings import MEGABYTE, Settings
 from mpomdp_agents.simulation.budget import spend
 from mpomdp_envs.compiled import IntMatrix, Ints
 from mpomdp_envs.model import Model
@@ -67,6 +68,15 @@ class TreePolicy(PlanningPolicy):
             self._sources = [tree for tree in self._trees if isinstance(tree, HistoryTree)]
         for tree in self._sources:
             tree.collect_first_steps()
+        parts = {*self._parts, Part.TREE, *recipe.tree.parts}
+        if kind is RejectionFilter:
+            parts.add(Part.TOP_UP)
+        if recipe.statistics == JOINT:
+            parts -= {Part.GRAPH, Part.CREDIT}
+        else:
+            parts |= {Part.GRAPH, Part.MAXIMIZER}
+            parts |= {Part.MAX_PLUS} if settings.maximizer == "max-plus" else set()
+        self._parts = parts
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
@@ -95,6 +105,9 @@ class TreePolicy(PlanningPolicy):
 
     def _rows_in_use(self) -> list[IntMatrix]:
         return [rows for tree in self._trees for rows in tree.rows_in_use()]
+
+    def _megabytes(self) -> float:
+        return sum(tree.bytes_in_use() for tree in self._trees) / MEGABYTE
 
     def _search(self, deadline: float) -> Decision:
         moved, self._moved = self._moved, None

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpomdp_agents.coordination.graphs import Scope
+from mpomdp_agents.options import Part
 from mpomdp_agents.search.keys import new_keys
 from mpomdp_agents.search.statistics import CHUNK, forget_returns, new_statistics, order_factors
 from mpomdp_agents.search.storage import Store, Table, has_room
@@ -22,6 +23,8 @@ _FIRST_BYTES = 5 * MEGABYTE  # What a store may take at first, for every 64 fact
 
 class Tree(abc.ABC):
     """One thread's search."""
+
+    parts: tuple[Part, ...] = ()
 
     def __init__(
         self,
@@ -48,6 +51,7 @@ class Tree(abc.ABC):
         self._stores: list[Store] = [self.statistics.store, self.table, *self._assemble(runtime)]
         # Growing and re-rooting copy the tree, so half of the limit is kept for the copy.
         self._limit = settings.memory_limit * MEGABYTE / settings.threads / 2
+        self._row_sizes = [store.size_at(1) for store in self._stores]
         needed = sum(store.size_at(2 * store.reserve) for store in self._stores)
         if needed > self._limit:
             raise ValueError(
@@ -98,6 +102,11 @@ class Tree(abc.ABC):
     def rows_in_use(self) -> list[IntMatrix]:
         """The states that the tree holds."""
         return []
+
+    def bytes_in_use(self) -> int:
+        return sum(
+            size * store.used for size, store in zip(self._row_sizes, self._stores, strict=True)
+        )
 
     def _grow(self, store: Store, deadline: float) -> bool:
         others = sum(other.size_at(other.capacity) for other in self._stores if other is not store)

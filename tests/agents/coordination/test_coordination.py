@@ -16,6 +16,7 @@ from mpomdp_agents.search.untried import shuffled_rank
 from mpomdp_envs.compiled import Rng
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=120)
+ORDERS = st.sampled_from(["breadth-first", "elimination"])
 LINE = {(0, 1), (1, 2), (2, 3), (3, 4)}
 
 
@@ -142,24 +143,36 @@ def test_elimination_equals_brute_force(game):
 
 
 @seeded
-@given(games("forest"))
-def test_max_plus_is_exact_without_cycles(game):
-    for joint in game.choices("max-plus", 4):
+@given(games("forest"), ORDERS)
+def test_max_plus_is_exact_without_cycles(game, order):
+    for joint in game.choices("max-plus", 4, order=order):
         assert game.sums[joint] == pytest.approx(game.best)
 
 
 @seeded
-@given(games("edges"))
-def test_max_plus_obeys_masks_and_never_loses_by_more_sweeps(game):
-    found = [game.sums[next(game.choices("max-plus", iterations=n))] for n in (1, 2, 5, 50)]
+@given(games("edges"), ORDERS)
+def test_max_plus_obeys_masks_and_never_loses_by_more_sweeps(game, order):
+    found = [game.sums[next(game.choices("max-plus", 1, n, order))] for n in (1, 2, 5, 50)]
     assert all(later >= earlier - 1e-9 for earlier, later in itertools.pairwise(found))
 
 
-def test_more_sweeps_bring_max_plus_near_the_optimum_on_cycles():
+def test_in_the_elimination_order_the_agent_with_the_fewest_neighbours_sends_first():
+    edges = ((0, 1), (0, 2), (1, 2), (1, 3), (2, 3), (2, 4))  # Two triangles and a leaf.
+    senders = new_maximizer(edges, [2] * 5, "max-plus", 1, "elimination").max_plus.order[::-1]
+    assert senders.tolist() == [4, 0, 1, 2, 3]
+    assert senders.tolist() == new_maximizer(edges, [2] * 5, "ve").elimination.agents.tolist()
+    wide = factors("complete", 100, maximizer="max-plus", max_plus_order="elimination")
+    assert len(wide) == 4950
+
+
+@pytest.mark.parametrize("order", ["breadth-first", "elimination"])
+def test_more_sweeps_bring_max_plus_near_the_optimum_on_cycles(order):
     edges = list(itertools.combinations(range(5), 2))
     cyclic = [Game(edges, [3, 2, 3, 2, 3], seed) for seed in range(60)]
     first, later = (
-        np.mean([game.best - game.sums[next(game.choices("max-plus", 1, n))] for game in cyclic])
+        np.mean(
+            [game.best - game.sums[next(game.choices("max-plus", 1, n, order))] for game in cyclic]
+        )
         for n in (1, 30)
     )
     assert later < min(first / 2, 0.1)
