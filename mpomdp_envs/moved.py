@@ -71,6 +71,16 @@ NAMES = {
     },
     "mpomdp_agents.coordination.maximizer": {"MAXIMIZERS": "mpomdp_agents.options.MAXIMIZERS"},
     "mpomdp_agents.beliefs.updates": {"Filter": "mpomdp_agents.beliefs.updates.Particles"},
+    **{
+        f"mpomdp_agents.offline.{module}": {
+            name: f"mpomdp_agents.offline.retired.{name}" for name in names
+        }
+        for module, names in {
+            "branching": ["Point", "point_of", "as_row", "compose", "best_columns", "maximise"],
+            "lower": ["Plan", "LowerBound"],
+            "upper": ["Teeth", "UpperBound"],
+        }.items()
+    },
     "mpomdp_agents.policies.search_info": {
         "Belief": "mpomdp_agents.beliefs.belief.Belief",
         "DeprivationWarning": "mpomdp_agents.beliefs.belief.DeprivationWarning",

@@ -4,26 +4,29 @@ from typing import Any
 
 import numpy as np
 
+from mpomdp_agents.offline.alpha_vectors import ValueFunction
 from mpomdp_agents.offline.solver import Solver
-from mpomdp_envs.compiled import FloatMatrix, Floats, Ints
+from mpomdp_envs.compiled import Floats, Ints
+from mpomdp_envs.tabular.cells import spans
 from mpomdp_envs.tabular.dynamics import Observations
 from mpomdp_envs.tabular.tables import all_joint
+from mpomdp_envs.tabular.tabulating import is_forbidden
 
 
 class Controller:
-    """Beliefs are chances by state, and actions are joint indices."""
+    """Beliefs are chances by state of the tables, and actions are joint indices."""
 
     def __init__(self, solver: Solver) -> None:
-        self.tabulation, self._problem = solver.tabulation, solver.problem
+        self.tabulation, self.values = solver.tabulation, ValueFunction(solver)
         self.joint_actions = all_joint(self.tabulation.tables.n_actions.tolist())
+        self.running = np.array([not node.ended for node in self.tabulation.nodes])
         self._observation_indices = [
             {value: index for index, value in enumerate(values)}
             for values in self.tabulation.observation_values
         ]
-        self._plans: list[tuple[FloatMatrix, Ints]] = [
-            (np.stack([plan.vector for plan in plans], axis=1), np.array([p.action for p in plans]))
-            for plans in solver.best.plans_by_step()
-        ]
+        self._transitions = solver.problem.transitions
+        self._by_observation = solver.problem.observations.tocsc()
+        self._any_start = solver.problem.starts.sum(axis=0)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Controller":
         return self
@@ -31,29 +34,39 @@ class Controller:
     def start(self, seen: Observations) -> Floats:
         """The start distribution given `seen`. Not normalised, and zeros if that is impossible."""
         chances = self.tabulation.starts.get(seen, {})
-        belief = np.zeros(len(self.tabulation.nodes))
+        belief = np.zeros(len(self.running))
         belief[list(chances)] = list(chances.values())
         return belief
 
     def any_start(self) -> Floats:
-        return self._problem.starts.sum(axis=0)
+        return self._any_start.copy()
+
+    def joint_index(self, actions: Ints) -> int:
+        return int((self.joint_actions == actions).all(axis=1).argmax())
 
     def predict(self, belief: Floats, action: int) -> Floats:
-        return belief @ self._problem.transitions[action * len(belief) : (action + 1) * len(belief)]
+        moves, possible = self._transitions, belief.nonzero()[0]
+        pairs = action * len(belief) + possible
+        counts = moves.indptr[pairs + 1] - moves.indptr[pairs]
+        cells = spans(moves.indptr[pairs], counts)
+        masses = moves.data[cells] * belief[possible].repeat(counts)
+        predicted = np.bincount(moves.indices[cells], masses, len(belief)).astype(np.float64)
+        predicted[-1] *= not is_forbidden(self.tabulation.nodes[-1])  # It is no state of the model.
+        return predicted
 
     def likelihoods(self, action: int, seen: Observations) -> Floats:
         """By the state after the action."""
-        n_states, column = len(self.tabulation.nodes), 0
+        table, chances, column = self._by_observation, np.zeros(len(self.running)), 0
         for indices, value in zip(self._observation_indices, seen, strict=True):
             if value not in indices:
-                return np.zeros(n_states)
+                return chances
             column = column * len(indices) + indices[value]
-        rows = slice(action * n_states, (action + 1) * n_states)
-        return self._problem.observations[rows, column : column + 1].toarray()[:, 0]
+        first, origin = table.indptr[column], action * len(chances)
+        pairs = table.indices[first : table.indptr[column + 1]]
+        low, high = pairs.searchsorted(np.array([origin, origin + len(chances)], pairs.dtype))
+        chances[pairs[low:high] - origin] = table.data[first + low : first + high]
+        return chances
 
     def action_values(self, belief: Floats, step: int) -> Floats:
         """For each action, the value of the best plan that starts with it."""
-        vectors, actions = self._plans[min(step, len(self._plans) - 1)]
-        values, possible = np.full(len(self.joint_actions), -np.inf), np.flatnonzero(belief)
-        np.maximum.at(values, actions, np.einsum("s,sp->p", belief[possible], vectors[possible]))
-        return values
+        return self.values.by_action(belief, step)

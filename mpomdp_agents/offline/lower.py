@@ -1,74 +1,188 @@
-"""The lower bound at one step: the best of a set of plans, each with its value in every state."""
-
-import weakref
-from collections.abc import Iterable
+"""The lower bound: the best of a set of plans, whose values by state are its alpha vectors."""
 
 import numpy as np
 
-from mpomdp_agents.offline.branching import maximise
+from mpomdp_agents.offline.branching import Branches, branch
+from mpomdp_agents.offline.plans import Plans, new_plans, reachable
 from mpomdp_agents.offline.problem import Sparse
-from mpomdp_envs.compiled import FloatMatrix, Floats, Ints
+from mpomdp_agents.offline.shelves import (
+    Layout,
+    Shelves,
+    add_column,
+    best_column,
+    new_shelves,
+    place,
+    remove_column,
+)
+from mpomdp_envs.compiled import Floats, Ints, Struct
+from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.structs import Longs
+from mpomdp_envs.tabular.cells import spans
 
-_FIRST_CAPACITY = 16
-
-
-class Plan:
-    """An action, then one of `successors` according to the observation. `vector` is by state."""
-
-    __slots__ = ("__weakref__", "action", "replacement", "successors", "vector")
-
-    def __init__(self, action: int, vector: Floats, successors: Iterable["Plan"] = ()) -> None:
-        self.action, self.vector, self.successors = action, vector, tuple(successors)
-        self.replacement: Plan | None = None
-
-    def replace_by(self, better: "Plan") -> None:
-        """Hand over to a plan that is as good in every state, which frees this one's memory."""
-        self.replacement, self.vector, self.successors = better, np.zeros(0), ()
-
-    def current(self) -> "Plan":
-        plan = self
-        while plan.replacement is not None:
-            plan = plan.replacement
-        return plan
+# A column of a shelf is a plan's number, whether it has been the best of late, and its values.
+_NUMBER, _USED, _VALUES = range(3)
+_FIRST_LIMIT = 16
+_UNSET = -(2**40)
 
 
-class LowerBound:
-    """Plans that are no longer the best anywhere leave, but live on while others lead to them."""
+class Lower(Struct):
+    """Plans that are no longer the best anywhere leave the shelves, but live on in `plans`."""
 
-    def __init__(self, blind: FloatMatrix) -> None:
-        """`blind[action]` is a lower bound on the value of repeating that action."""
-        self.blind = [Plan(action, vector) for action, vector in enumerate(blind)]
-        self.plans = list(self.blind)
-        self.added: weakref.WeakSet[Plan] = weakref.WeakSet()
-        self._lay_out(len(blind) + _FIRST_CAPACITY)
+    layout: Layout
+    blind: Floats  # [layer, state, action]: a bound on the value of repeating the action
+    plans: Plans
+    shelves: Shelves
+    limit: Ints  # by shelf: the count at which its unused plans leave
+    start_plans: Longs  # the best so far, by first observation
+    # Working space.
+    all_states: Ints
+    ones: Floats
+    plan_after: Longs  # by observation
+    future: Floats  # by state, and all zeros between calls
+    weight: Floats  # likewise
 
-    def best(self, beliefs: Sparse, count: int) -> tuple[Ints, Floats]:
-        """For each belief, the index of the best plan and its value."""
-        chosen, values = maximise(beliefs, count, self.vectors, len(self.plans))
-        self._used[chosen] = True
-        return chosen, values
 
-    def add(self, plan: Plan) -> None:
-        """This changes the indices of plans."""
-        outdone = (self.vectors[:, : len(self.plans)] <= plan.vector[:, None]).all(axis=0)
-        for index in np.flatnonzero(outdone)[::-1]:
-            if self.plans[index] in self.added:
-                self.plans[index].replace_by(plan)
-            last = len(self.plans) - 1
-            self.vectors[:, index], self._used[index] = self.vectors[:, last], self._used[last]
-            self.plans[index] = self.plans[last]
-            self.plans.pop()
-        if len(self.plans) == len(self._used):
-            capacity = len(self.plans)
-            self.plans = [kept for kept, used in zip(self.plans, self._used, strict=True) if used]
-            # The room always grows, so that forgetting cannot keep the bounds from meeting.
-            self._lay_out(max(len(self.plans) * 3 // 2, capacity + 4))
-        self.vectors[:, len(self.plans)], self._used[len(self.plans)] = plan.vector, True
-        self.plans.append(plan)
-        self.added.add(plan)
+def new_lower(layout: Layout, blind: Floats, n_starts: int, n_observations: int) -> Lower:
+    n_shelves, n_states = len(blind) * len(layout.low), layout.n_states
+    return Lower(
+        layout=layout,
+        blind=blind.ravel(),
+        plans=new_plans(),
+        shelves=new_shelves(n_shelves, _VALUES + n_states),
+        limit=np.zeros(n_shelves, np.int32),
+        start_plans=np.full(n_starts, -1),
+        all_states=np.arange(n_states, dtype=np.int32),
+        ones=np.ones(n_states),
+        plan_after=np.full(n_observations, _UNSET),
+        future=np.zeros(n_states),
+        weight=np.zeros(n_states),
+    )
 
-    def _lay_out(self, capacity: int) -> None:
-        self.vectors = np.zeros((len(self.blind[0].vector), capacity))  # [state, plan]
-        for index, plan in enumerate(self.plans):
-            self.vectors[:, index] = plan.vector
-        self._used = np.zeros(capacity, np.bool_)
+
+def plans_in_use(lower: Lower) -> Longs:
+    """The numbers of the starts' plans, then of those on the shelves."""
+    shelved = lower.shelves.values[spans(lower.shelves.first, lower.shelves.count)]
+    return np.append(lower.start_plans, shelved.astype(np.int64))
+
+
+def forget_unreachable(lower: Lower) -> None:
+    """This numbers the plans anew."""
+    lower.plans, numbers = reachable(lower.plans, plans_in_use(lower))
+    lower.start_plans, shelved = np.split(numbers, [len(lower.start_plans)])
+    lower.shelves.values[spans(lower.shelves.first, lower.shelves.count)] = shelved
+
+
+@compiled
+def best_plan(lower: Lower, layer: int, group: int, beliefs: Sparse, row: int) -> tuple[int, float]:
+    """Its number, and its value at a belief within the group."""
+    layout, shelves = lower.layout, lower.shelves
+    n_actions, shelf = layout.n_actions, layer * len(layout.low) + group
+    origin = layer * layout.n_states * n_actions
+    action, blind = best_column(layout, beliefs, row, lower.blind, origin, n_actions, n_actions)
+    stride = shelves.capacity[shelf]
+    origin = shelves.first[shelf] + (_VALUES - layout.low[group]) * stride
+    column, value = best_column(
+        layout, beliefs, row, shelves.values, origin, stride, shelves.count[shelf]
+    )
+    if value <= blind:
+        return -1 - action, blind
+    shelves.values[place(shelves, shelf, _USED, column)] = 1
+    return int(shelves.values[place(shelves, shelf, _NUMBER, column)]), value
+
+
+@compiled
+def first_action(lower: Lower, plan: int) -> int:
+    return -1 - plan if plan < 0 else lower.plans.action[plan]
+
+
+@compiled
+def add_plan(
+    lower: Lower, branches: Branches, layer: int, later: int, group: int, action: int, chosen: Longs
+) -> None:
+    """Add `action`, then for each of its children the plan `chosen` in the layer `later`.
+
+    This overwrites the children.
+    """
+    layout, plans, moves = lower.layout, lower.plans, branches.transitions
+    low, high, plan = layout.low[group], layout.high[group], plans.count
+    for child in range(branches.first_child[action], branches.first_child[action + 1]):
+        lower.plan_after[branches.observation[child]] = chosen[child]
+    usual = -1 - action
+    if branches.first_child[action] < branches.first_child[action + 1]:
+        usual = chosen[branches.first_child[action]]
+    count = branch(branches, lower.all_states[low:high], lower.ones[low:high], action, action + 1)
+    plans.first_successor[plan + 1] = plans.first_successor[plan]
+    for child in range(count):
+        _continue_after(lower, branches, later, child, usual)
+    for state in range(low, high):
+        total, pair = 0.0, action * layout.n_states + state
+        for move in range(moves.first[pair], moves.first[pair + 1]):
+            after = moves.column[move]
+            if lower.weight[after] > 0:
+                total += moves.value[move] * (lower.future[after] / lower.weight[after])
+        value = branches.rewards[action, state] + branches.discount * total
+        plans.values[plans.first_value[plan] + state - low] = value
+    for cell in range(branches.beliefs.first[count]):
+        lower.future[branches.beliefs.column[cell]] = 0
+        lower.weight[branches.beliefs.column[cell]] = 0
+    plans.shelf[plan], plans.action[plan] = layer * len(layout.low) + group, action
+    plans.replacement[plan] = plan
+    plans.first_value[plan + 1] = plans.first_value[plan] + high - low
+    plans.count += 1
+    _shelve(lower, plan)
+
+
+@compiled
+def _continue_after(lower: Lower, branches: Branches, layer: int, child: int, usual: int) -> None:
+    """Add one observation's part to the value of each state that the new plan can lead to."""
+    layout, plans, beliefs = lower.layout, lower.plans, branches.beliefs
+    group = layout.group_of[beliefs.column[beliefs.first[child]]]
+    successor = lower.plan_after[branches.observation[child]]
+    lower.plan_after[branches.observation[child]] = _UNSET
+    if successor == _UNSET:  # The belief rules it out, but other states of its group do not.
+        successor = usual
+        if usual < 0 or plans.shelf[usual] != layer * len(layout.low) + group:
+            successor = best_plan(lower, layer, group, beliefs, child)[0]
+    if successor >= 0:
+        plans.successors[plans.first_successor[plans.count + 1]] = successor
+        plans.first_successor[plans.count + 1] += 1
+    for cell in range(beliefs.first[child], beliefs.first[child + 1]):
+        state = beliefs.column[cell]
+        if successor >= 0:
+            value = plans.values[plans.first_value[successor] + state - layout.low[group]]
+        else:
+            row = layer * layout.n_states + state
+            value = lower.blind[row * layout.n_actions - 1 - successor]
+        lower.future[state] += beliefs.value[cell] * value
+        lower.weight[state] += beliefs.value[cell]
+
+
+@compiled
+def _shelve(lower: Lower, plan: int) -> None:
+    """It replaces the plans that it matches in every state, and now and then the unused ones."""
+    plans, shelves, values = lower.plans, lower.shelves, lower.shelves.values
+    shelf, first = plans.shelf[plan], plans.first_value[plan]
+    size = plans.first_value[plan + 1] - first
+    crowded, work = shelves.count[shelf] >= max(lower.limit[shelf], _FIRST_LIMIT), 0
+    for column in range(shelves.count[shelf] - 1, -1, -1):
+        row = 0
+        while (
+            row < size
+            and values[place(shelves, shelf, _VALUES + row, column)] <= plans.values[first + row]
+        ):
+            row += 1
+        work += 4 + 2 * row
+        if row == size:
+            plans.replacement[int(values[place(shelves, shelf, _NUMBER, column)])] = plan
+        if row == size or (crowded and values[place(shelves, shelf, _USED, column)] == 0):
+            remove_column(shelves, shelf, _VALUES + size, column)
+        elif crowded:
+            values[place(shelves, shelf, _USED, column)] = 0
+    if crowded:  # The limit always grows, so that forgetting cannot keep the bounds from meeting.
+        lower.limit[shelf] = max(shelves.count[shelf] * 3 // 2, lower.limit[shelf] + 4)
+    column = add_column(shelves, shelf, _VALUES + size)
+    values[place(shelves, shelf, _NUMBER, column)] = plan
+    values[place(shelves, shelf, _USED, column)] = 1
+    for row in range(size):
+        values[place(shelves, shelf, _VALUES + row, column)] = plans.values[first + row]
+    lower.layout.work += 100 + work + 20 * size

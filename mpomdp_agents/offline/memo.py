@@ -1,15 +1,11 @@
 """Solves a problem once in a process, however many episodes ask for a policy."""
 
-import dataclasses
-import hashlib
-import pickle
 from collections.abc import Hashable
 from typing import Any
 
-import cloudpickle
-
 from mpomdp_agents.offline.controller import Controller
 from mpomdp_agents.offline.solver import DEFAULT_MEGABYTES, Budget, Solver
+from mpomdp_envs.fingerprints import model_fingerprint
 from mpomdp_envs.model import Model
 
 DEFAULT_TRIALS = 500
@@ -25,7 +21,7 @@ def controller_for(model: Model, max_cycles: int, options: dict[str, Any]) -> Co
     budget = Budget(
         time_limit, trials, memory_limit=options.get("memory_limit") or DEFAULT_MEGABYTES
     )
-    key = (_identity(model), max_cycles, budget)
+    key = (model_fingerprint(model), max_cycles, budget)
     if key not in _solved:
         solver = Solver(model, max_cycles, budget)
         for _ in solver.improve():
@@ -34,12 +30,3 @@ def controller_for(model: Model, max_cycles: int, options: dict[str, Any]) -> Co
             del _solved[next(iter(_solved))]
         _solved[key] = Controller(solver)
     return _solved[key]
-
-
-def _identity(model: Model) -> Hashable:
-    """It covers a notebook's code too, so a class that was edited and run again is solved again."""
-    fields = [getattr(model, field.name) for field in dataclasses.fields(model)]
-    try:
-        return hashlib.sha256(cloudpickle.dumps(fields)).digest()
-    except (pickle.PicklingError, TypeError, ValueError):
-        return model

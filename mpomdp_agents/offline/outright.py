@@ -13,8 +13,10 @@ from mpomdp_envs.validation import check_float
 
 __all__ = ["NotEnumerableError", "Outright", "solve_outright"]
 
-_TABLES_WORK = 5e6
-_TRIALS = 500
+_TABLES_WORK = 5e6  # in about microseconds
+_SOLVER_WORK = 4e9  # in about nanoseconds
+_NEGLIGIBLE = 1e-4
+_MEGABYTES = 200
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,15 +39,15 @@ def solve_outright(
     """Raises NotEnumerableError if the model is too large, or has no exact tables."""
     check_float("effort", effort, 0)
     tabulation = tabulate(model, max_cycles, Allowance(effort * _TABLES_WORK))
-    trials = max(round(effort * _TRIALS), 1)
-    solver = Solver(model, max_cycles, Budget(None, trials, 1e-3), tabulation)
+    budget = Budget(None, None, 1e-12, _MEGABYTES, effort * _SOLVER_WORK, _NEGLIGIBLE)
+    solver = Solver(model, max_cycles, budget, tabulation)
     for _ in solver.improve():
         if report is not None:
-            report(solver.trials / trials)
+            report(min(solver.work / budget.work, 1))
     return Outright(
         controller=Controller(solver),
         lower=solver.lower,
         upper=solver.upper,
         n_states=len(tabulation.nodes),
-        work=solver.trials / trials,
+        work=min(solver.work / budget.work, 1),
     )

@@ -10,11 +10,12 @@ import numpy as np
 from mpomdp_agents.beliefs.belief import Belief, DeprivationWarning
 from mpomdp_agents.offline.controller import Controller
 from mpomdp_agents.offline.memo import controller_for
+from mpomdp_agents.offline.states import read_belief, shown
 from mpomdp_agents.policies.base import Policy
 from mpomdp_agents.policies.search_info import RootTable, SearchInfo
 from mpomdp_envs.compiled import Floats, IntMatrix, Ints
 from mpomdp_envs.model import Model
-from mpomdp_envs.tabular.dynamics import as_tuples, frozen
+from mpomdp_envs.tabular.dynamics import as_tuples
 
 
 class OfflinePolicy(Policy):
@@ -41,52 +42,46 @@ class OfflinePolicy(Policy):
     def belief(self) -> Belief:
         """The exact belief, over the states that it does not rule out."""
         nodes, possible = self._controller.tabulation.nodes, np.flatnonzero(self._belief)
-        states = self._runtime.decode(self._runtime.encode([nodes[i].state for i in possible]))
-        self._runtime.retain(())
+        states = shown(self._runtime, [nodes[index].state for index in possible])
         return Belief(states, self._belief[possible])
 
     @belief.setter
     def belief(self, belief: Belief) -> None:
-        states = self._runtime.decode(self._runtime.encode(belief[0]))
-        self._runtime.retain(())
-        weights = np.ones(len(states)) if belief[1] is None else np.asarray(belief[1], np.float64)
-        if weights.shape != (len(states),) or not 0 < weights.sum() < np.inf or weights.min() < 0:
-            raise ValueError("a belief needs one finite weight of 0 or more a state, not all 0")
-        nodes = sorted(enumerate(self._controller.tabulation.nodes), key=lambda n: not n[1].ended)
-        indices = {frozen(node.state): index for index, node in nodes}  # Running states win.
-        chances = np.zeros(len(nodes))
-        for state, weight in zip(states, weights, strict=True):
-            key = frozen(state if self._runtime.holds_states else tuple(state.tolist()))
-            if key not in indices:
-                raise ValueError(f"the state {state!r:.200} is unreachable, so it was not solved")
-            chances[indices[key]] += weight
-        self._belief, self._replaced = chances / chances.sum(), True
+        self._belief = read_belief(self._runtime, self._controller.tabulation.nodes, belief)
+        self._replaced = True
 
     def _begin(self, observations: IntMatrix) -> None:
         if not self._replaced:
-            self._believe(self._controller.start(as_tuples(observations)), self._belief)
+            self._believe(self._controller.start(as_tuples(observations)))
 
     def _update(self, actions: Ints, observations: IntMatrix) -> None:
-        action = int(np.argmax((self._controller.joint_actions == actions).all(axis=1)))
-        predicted = self._controller.predict(self._belief, action)
-        likelihoods = self._controller.likelihoods(action, as_tuples(observations))
-        self._believe(predicted * likelihoods, likelihoods, predicted)
+        controller, action = self._controller, self._controller.joint_index(actions)
+        predicted = controller.predict(self._belief, action)
+        likelihoods = controller.likelihoods(action, as_tuples(observations))
+        # That a decision is asked for tells that the episode has not ended.
+        joint, running = predicted * likelihoods, controller.running
+        going_on = joint * running
+        self._believe(
+            going_on if going_on.any() else joint, likelihoods * running, predicted * running
+        )
 
-    def _believe(self, *choices: Floats) -> None:
-        """Take the first choice that is possible. Any but the very first is a last resort."""
-        if not choices[0].any():
+    def _believe(self, exact: Floats, *last_resorts: Floats) -> None:
+        if not exact.any():
             self._deprivations += 1
             message = "the observations are impossible under the belief, which starts afresh"
             warnings.warn(message, DeprivationWarning, stacklevel=2)
-        chances = next(choice for choice in choices if choice.any())
-        self._belief = chances / chances.sum()
+            exact = next(choice for choice in (*last_resorts, self._belief) if choice.any())
+        self._belief = exact / exact.sum()
 
     def _decide(self, observations: IntMatrix) -> Ints:
         began, joint = time.perf_counter(), self._controller.joint_actions
-        values = self._controller.action_values(self._belief, self._steps)
-        mask = self._runtime.masks(observations[None])[0]
-        allowed = np.flatnonzero(mask[np.arange(len(mask)), joint].all(axis=1))
-        action = allowed[values[allowed].argmax()]
+        unforeseen = self._replaced or self._deprivations > 0
+        values = self._controller.values.by_action(self._belief, self._steps, unforeseen)
+        if self.model.mask is not None:
+            mask = self._runtime.masks(observations[None])[0]
+            allowed = mask[np.arange(len(mask)), joint].all(axis=1)
+            joint, values = joint[allowed], values[allowed]
+        action = values.argmax()
         self.last_search = SearchInfo(
             simulations=0,
             seconds=time.perf_counter() - began,
@@ -94,7 +89,7 @@ class OfflinePolicy(Policy):
             depth=0,
             steps=0,
             deprivations=self._deprivations,
-            _root=functools.partial(_root_table, joint[allowed], values[allowed]),
+            _root=functools.partial(_root_table, joint, values),
         )
         return joint[action].copy()
 

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from mpomdp_envs.compiled import FloatMatrix, Floats, Ints, Struct
 from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.structs import Bools
 from mpomdp_envs.tabular.rewards import Rewards, reward_of
 from mpomdp_envs.tabular.rows import as_matrix
 from mpomdp_envs.tabular.tabulating import Tabulation
@@ -41,22 +42,34 @@ class Problem:
         transitions, observations = as_matrix(tables.transitions), as_matrix(tables.observations)
         rewards = np.zeros((math.prod(tables.n_actions), tables.n_states))
         _expect_rewards(tables.rewards, compress(transitions), compress(observations), rewards)
-        starts = sparse.dok_array((len(tabulation.starts), tables.n_states))
-        for row, chances in enumerate(tabulation.starts.values()):
-            starts[row, list(chances)] = list(chances.values())
-        return cls(transitions, observations, rewards, starts.tocsr(), discount)
+        rows = tabulation.starts.values()
+        cells = [(p, row, s) for row, start in enumerate(rows) for s, p in start.items() if p > 0]
+        chances, *indices = zip(*cells, strict=True)
+        starts = sparse.csr_array((chances, indices), (len(rows), tables.n_states))
+        return cls(transitions, observations, rewards, starts[np.unique(indices[0])], discount)
+
+    def absorbing(self) -> Bools:
+        """By state, whether no action leaves it."""
+        moves, n_states = self.transitions, self.rewards.shape[1]
+        sources = (np.arange(moves.shape[0]) % n_states).repeat(np.diff(moves.indptr))
+        return np.bincount(sources[sources != moves.indices], minlength=n_states) == 0
 
     def without_dead_ends(self) -> "Problem":
         """Drop the moves into states that are never left and never pay. No value changes.
 
         Beliefs that differ only in their share of such states then become the same belief.
         """
-        moves, n_states = self.transitions.tocoo(), self.rewards.shape[1]
-        alive = abs(self.rewards).max(axis=0) > 0
-        alive[moves.row[moves.col != moves.row % n_states] % n_states] = True
+        alive = self.rewards.any(axis=0) | ~self.absorbing()
+        if alive.all():
+            return self
+        moves = self.transitions.tocoo()
         kept = alive[moves.col]
         content = (moves.data[kept], (moves.row[kept], moves.col[kept]))
         return dataclasses.replace(self, transitions=sparse.csr_array(content, moves.shape))
+
+
+def compile_rewards() -> None:
+    _expect_rewards(Rewards(), Sparse(), Sparse(), np.zeros((0, 0)))
 
 
 @compiled

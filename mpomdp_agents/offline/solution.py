@@ -1,11 +1,14 @@
 """`solve`, and what it returns. See docs/optimum.md."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from tqdm.auto import tqdm
 
 from mpomdp_agents.adapters.unwrapping import model_of, outline
+from mpomdp_agents.beliefs.belief import Belief
 from mpomdp_agents.offline.controller import Controller
 from mpomdp_agents.offline.policy import OfflinePolicy
 from mpomdp_agents.offline.solver import (
@@ -15,13 +18,23 @@ from mpomdp_agents.offline.solver import (
     Budget,
     Solver,
 )
+from mpomdp_agents.offline.states import copies_by_state, read_belief, read_weights, shown
 from mpomdp_agents.policies.base import Policy
+from mpomdp_envs.fingerprints import code_fingerprint
 from mpomdp_envs.model import Model
-from mpomdp_envs.validation import check_bool
+from mpomdp_envs.validation import check_bool, check_int
 
-__all__ = ["Solution", "solve"]
+__all__ = ["AlphaVectors", "Solution", "solve"]
 
 _SECONDS_PER_REFRESH = 0.2
+
+
+class AlphaVectors(NamedTuple):
+    """Plans, and what each earns from each state: the best at a belief is its value there."""
+
+    values: NDArray[np.float64]  # [plan, state]
+    actions: NDArray[np.int64]  # [plan, agent]: how each plan begins
+    states: Any  # by column of `values`, as the environment shows them
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -36,14 +49,66 @@ class Solution:
     _model: Model = dataclasses.field(repr=False)
     _max_cycles: int = dataclasses.field(repr=False)
     _controller: Controller = dataclasses.field(repr=False)
+    _digests: tuple[str | None, ...] = dataclasses.field(repr=False, default=())
 
     def policy(self, env: Any = None) -> Policy:
-        """The solved policy. It takes an environment so that `evaluate` can use it as a planner."""
-        solved = self._model, self._max_cycles
-        given = solved if env is None else model_of(env)
-        if given != solved and (given[1], outline(given[0])) != (solved[1], outline(solved[0])):
-            raise ValueError("this solution is for other rules, or another discount or max_cycles")
+        """The solved policy. It takes an environment so that `evaluate` can use it as a planner.
+
+        Raises ValueError if `env` differs from what was solved in its code, parameters or length.
+        """
+        if env is not None:
+            model, max_cycles = model_of(env)
+            same = (max_cycles, outline(model)) == (self._max_cycles, outline(self._model))
+            digests = zip(self._digests, _digests(model), strict=False)
+            if not same or any(solved not in (None, given) for solved, given in digests):
+                raise ValueError(
+                    "this solution is for other rules or code, or another discount or max_cycles: "
+                    "solve again"
+                )
         return OfflinePolicy(self._model, self._max_cycles, None, {}, self._controller)
+
+    def alpha_vectors(self, step: int = 0) -> AlphaVectors:
+        """The plans for the decision after `step` steps, from 0 to `max_cycles - 1`.
+
+        Returns:
+            `values[plan, state]`, a lower bound on the plan's discounted return from that step on;
+            `actions[plan, agent]`, its first actions; and `states`, all that can be reached.
+            Where observations reveal part of the state, a plan is made for one value of that part,
+            and has the worst possible return in the other states.
+        """
+        nodes = self._controller.tabulation.nodes
+        vectors, actions = self._controller.values.vectors(self._check_step(step))
+        copies = list(copies_by_state(nodes).values())
+        firsts = np.cumsum([0, *map(len, copies[:-1])])
+        return AlphaVectors(
+            np.maximum.reduceat(vectors[:, np.concatenate(copies)], firsts, axis=1),
+            self._controller.joint_actions[actions].astype(np.int64),
+            shown(self._model.bind(), [nodes[own[0]].state for own in copies]),
+        )
+
+    def value(self, belief: Belief | ArrayLike, step: int = 0) -> float:
+        """A discounted return that can be earned from `belief`, after `step` steps.
+
+        It is a lower bound on the optimum there, and at least the best of the alpha vectors. It is
+        tightest at the beliefs that the policy comes to at that step.
+
+        Args:
+            belief: A `Belief(states, weights)`, such as `policy.belief`, or one weight for each of
+                `alpha_vectors().states`. Weights are scaled to sum to 1.
+            step: From 0 to `max_cycles - 1`.
+        """
+        nodes = self._controller.tabulation.nodes
+        if isinstance(belief, Belief):
+            chances = read_belief(self._model.bind(), nodes, belief)
+        else:
+            columns = [own[-1] for own in copies_by_state(nodes).values()]
+            chances = np.zeros(len(nodes))
+            chances[columns] = read_weights(belief, len(columns))
+        values = self._controller.values.by_action(chances, self._check_step(step), thorough=True)
+        return float(values.max())
+
+    def _check_step(self, step: int) -> int:
+        return check_int("step", step, 0, self._max_cycles - 1)
 
 
 def solve(
@@ -56,11 +121,28 @@ def solve(
 ) -> Solution:
     """Bound the best return that the team, as one controller, can expect in `env.max_cycles` steps.
 
-    It stops when the bounds are within `precision`, after `time_limit` seconds, or when it holds
-    `memory_limit` megabytes. `progress` shows a bar; by default only on a terminal.
+    Args:
+        env: Any view of an environment, or a model, that is small enough for exact tables.
+        time_limit: Stop after this many seconds, or with None not by the clock.
+        precision: Stop when the bounds are this close.
+        memory_limit: Stop when the bounds take this many megabytes.
+        progress: Whether to show a bar; by default only on a terminal.
+
+    Returns:
+        A `Solution`, which can be pickled. It has
+        `lower`, `upper`: true bounds on the optimal expected discounted return;
+        `converged`, `trials`, `seconds`: whether they are within `precision`, and what that took;
+        `policy()`: makes a policy that earns at least `lower`;
+        `alpha_vectors(step=0)`: `values[plan, state]`, `actions[plan, agent]` and `states`;
+        `value(belief, step=0)`: a lower bound on the optimum from a `Belief`, or from one weight
+        for each of those states.
+
+    Raises:
+        ValueError: If the model is too large, or random in a way that has no finite table.
     """
     model, max_cycles = model_of(env)
     hidden = None if progress is None else not check_bool("progress", progress)
+    before = _digests(model)
     solver = Solver(model, max_cycles, Budget(time_limit, None, precision, memory_limit))
     improve_with_bar(solver, hidden)
     return Solution(
@@ -72,7 +154,16 @@ def solve(
         _model=model,
         _max_cycles=max_cycles,
         _controller=Controller(solver),
+        # What changes by being run, such as a count of calls, cannot tell two models apart.
+        _digests=tuple(a if a == b else None for a, b in zip(before, _digests(model), strict=True)),
     )
+
+
+def _digests(model: Model) -> tuple[str, str]:
+    """Of the code of its rules, and of a Python model's attributes too."""
+    source = getattr(model, "source", None)
+    rules = model.start, model.step, model.likelihood, model.first_observations, model.mask
+    return code_fingerprint((*rules, type(source))), code_fingerprint(source)
 
 
 def improve_with_bar(solver: Solver, hidden: bool | None) -> None:
@@ -81,6 +172,6 @@ def improve_with_bar(solver: Solver, hidden: bool | None) -> None:
     layout = "{desc} |{bar}| {n:.0f}/{total:.0f} s" if limit else "{desc} {n:.0f} s"
     with tqdm(total=limit, bar_format=layout, disable=hidden, leave=False, desc="solving") as bar:
         for _ in solver.improve():
-            if solver.seconds - bar.n > _SECONDS_PER_REFRESH or solver.trials == 1:
+            if solver.seconds - bar.n > _SECONDS_PER_REFRESH or bar.n == 0:
                 bar.n = min(solver.seconds, limit or solver.seconds)
                 bar.set_description_str(f"{solver.lower:.6f} <= optimum <= {solver.upper:.6f}")

@@ -4,13 +4,14 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import sparse
 
 from mpomdp_agents.offline import first_bounds
-from mpomdp_agents.offline.problem import Problem
+from mpomdp_agents.offline.problem import Problem, compile_rewards
+from mpomdp_agents.offline.reduction import Reduction, total_weight
 from mpomdp_agents.offline.trials import Trials
 from mpomdp_envs.model import Model
 from mpomdp_envs.tabular.tabulating import Tabulation, tabulate
@@ -23,7 +24,7 @@ _MAX_STEPS = 10_000
 _MAX_FIRST_VALUES = 2 * 10**7  # steps times joint actions times states
 # An episode counts as long if the discount leaves less weight than this beyond its end.
 _LONG_EPISODE_TAIL = 0.02
-_TRIALS_PER_MEMORY_CHECK = 16
+_FIRST_BOUNDS_SHARE = 0.15  # of a budget's work
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +35,10 @@ class Budget:
     trials: int | None
     precision: float = DEFAULT_PRECISION
     memory_limit: float = DEFAULT_MEGABYTES
+    work: float = math.inf  # counted, in about nanoseconds
+    # The bounds also count as met within this share of how far the first upper bound is from both.
+    relative_precision: float = 0.0
+    clock: Callable[[], float] = time.perf_counter
 
     def __post_init__(self) -> None:
         if self.time_limit is not None:
@@ -56,19 +61,23 @@ class Solver:
         self, model: Model, max_cycles: int, budget: Budget, tabulation: Tabulation | None = None
     ) -> None:
         _compile()
-        self._began, self._max_cycles = time.perf_counter(), max_cycles
-        self.budget = budget
+        self._began, self.max_cycles, self.budget = budget.clock(), max_cycles, budget
         self.tabulation = tabulation or tabulate(model, max_cycles)
         self.problem = Problem.of(self.tabulation, model.discount)
-        self._live = self.problem.without_dead_ends()
-        self.trials, self.lower, self.upper = 0, -math.inf, math.inf
-        longest = min(_MAX_STEPS, _MAX_FIRST_VALUES // self.problem.rewards.size)
+        self.reduction = Reduction.of(self.problem, self.tabulation, max_cycles)
+        self.lower, self.upper = -math.inf, math.inf
+        self._stages: list[Trials] = []
+        self._first_work = min(_FIRST_BOUNDS_SHARE * budget.work, first_bounds.MAX_WORK)
+        live = self.reduction.problem
+        longest = min(_MAX_STEPS, _MAX_FIRST_VALUES // live.rewards.size)
         self._fits_by_step = max_cycles <= longest
         tail = model.discount**max_cycles
         if tail < _LONG_EPISODE_TAIL or (model.discount < 1 and not self._fits_by_step):
-            lower, upper = first_bounds.for_ever(self._live, self._late)
-            self._beyond = tail * lower.min(axis=1).max(), tail * upper.max()
-            self._current = Trials(self._live, [(lower, upper)], endless=True)
+            lower, upper = first_bounds.for_ever(live, self._late, self._first_work)
+            self.beyond = lower.min(axis=1).max(), upper.max()  # the value after the last step
+            if self.reduction.has_dead_ends:
+                self.beyond = min(self.beyond[0], 0), max(self.beyond[1], 0)
+            self._stages.append(Trials(live, [(lower, upper)], True, self.reduction.group_ends))
         elif self._fits_by_step:
             self._start_by_step()
         else:
@@ -77,59 +86,78 @@ class Solver:
                 f"not max_cycles={max_cycles}"
             )
         self._record()
+        self._first_upper = self.upper
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self._began
+        return self.budget.clock() - self._began
+
+    @property
+    def trials(self) -> int:
+        return sum(stage.paths for stage in self._stages)
+
+    @property
+    def work(self) -> int:
+        return sum(stage.work for stage in self._stages)
+
+    @property
+    def precision(self) -> float:
+        relative = self.budget.relative_precision * (self._first_upper - self.lower)
+        return max(self.budget.precision, relative)
 
     @property
     def converged(self) -> bool:
-        return self.upper - self.lower <= self.budget.precision
+        return self.upper - self.lower <= self.precision
 
     def improve(self) -> Iterator[None]:
         """Yield after each trial, until the bounds meet or the budget is spent."""
-        precision = self.budget.precision
         while not (self.converged or self._spent()):
-            gap = self._current.upper - self._current.lower
-            tail_error = self._beyond[1] - self._beyond[0]
-            if tail_error > precision / 2 and self._fits_by_step and gap <= tail_error:
+            current, precision = self._stages[-1], self.precision
+            gap, (least, most) = current.upper - current.lower, self._tail()
+            if most - least > precision / 2 and self._fits_by_step and gap <= most - least:
                 self._start_by_step()
             elif gap <= precision / 2:
                 return
             else:
-                self._current.run(precision / 2, self._late)
-                self.trials += 1
+                current.run(max(precision - (most - least), precision / 2), self._late)
             self._record()
             yield
 
     def _spent(self) -> bool:
-        if self.trials == self.budget.trials or self._late():
-            return True
-        due = self.trials % _TRIALS_PER_MEMORY_CHECK == 0
-        return due and self._megabytes() > self.budget.memory_limit
+        megabytes = sum(stage.stored_values() for stage in self._stages) * 8 / 1e6
+        done = self.trials >= (self.budget.trials or math.inf)
+        return done or megabytes > self.budget.memory_limit or self._late()
 
     def _late(self) -> bool:
-        return self.budget.time_limit is not None and self.seconds > self.budget.time_limit
-
-    def _megabytes(self) -> float:
-        return sum(each.stored_values() for each in {self.best, self._current}) * 8 / 1e6
+        limit = self.budget.time_limit
+        return self.work > self.budget.work or (limit is not None and self.seconds > limit)
 
     def _start_by_step(self) -> None:
-        bounds = first_bounds.by_step(self._live, self._max_cycles, self._late)
-        self._beyond = 0.0, 0.0  # bounds on the discounted value of the steps past the end
-        self._current = Trials(self._live, bounds, endless=False)
+        live = self.reduction.problem
+        bounds = first_bounds.by_step(live, self.max_cycles, self._late, self._first_work)
+        self._stages.append(Trials(live, bounds, False, self.reduction.group_ends))
+
+    def _tail(self) -> tuple[float, float]:
+        """Bounds on what the present stage counts after the end of the episode."""
+        if not self._stages[-1].endless:
+            return 0.0, 0.0
+        weight = self.problem.discount**self.max_cycles
+        return weight * self.beyond[0], weight * self.beyond[1]
 
     def _record(self) -> None:
-        lower = float(self._current.lower - self._beyond[1])
+        current, (least, most) = self._stages[-1], self._tail()
+        restored = self.reduction.baseline * total_weight(self.problem.discount, self.max_cycles)
+        lower, upper = current.lower - most + restored, current.upper - least + restored
         if lower >= self.lower:
-            self.lower, self.best = lower, self._current
+            self.lower, self.best = float(lower), current
         # Where the bounds meet, rounding could put them in the wrong order.
-        self.upper = max(min(self.upper, float(self._current.upper - self._beyond[0])), self.lower)
+        self.upper = max(min(self.upper, float(upper)), self.lower)
 
 
 @functools.cache
 def _compile() -> None:
-    """Solve a guessing game, so that a first run does not spend its time limit on compiling."""
+    """Bound a guessing game, so that a first run does not spend its time limit on compiling."""
+    compile_rewards()
     guess = Problem(
         transitions=sparse.csr_array([[0.9, 0.1], [0.1, 0.9]] * 2),
         observations=sparse.csr_array([[0.9, 0.1], [0.1, 0.9]] * 2),
@@ -137,5 +165,4 @@ def _compile() -> None:
         starts=sparse.csr_array([[0.5, 0.5]]),
         discount=1.0,
     )
-    trials = Trials(guess, first_bounds.by_step(guess, 4, lambda: False), endless=False)
-    trials.run(DEFAULT_PRECISION, lambda: False)
+    Trials(guess, first_bounds.by_step(guess, 2, lambda: False), endless=False)

@@ -6,177 +6,159 @@ the upper bound is too loose to be a guide. Each kind gets half of the work.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mpomdp_agents.offline.branching import (
-    Point,
-    as_row,
-    best_action,
-    branch,
-    compose,
-    new_branches,
-    point_of,
-)
+from mpomdp_agents.offline import plans
+from mpomdp_agents.offline.backups import Bracket
+from mpomdp_agents.offline.branching import new_branches
 from mpomdp_agents.offline.first_bounds import Bounds
-from mpomdp_agents.offline.lower import LowerBound, Plan
+from mpomdp_agents.offline.lower import forget_unreachable, new_lower, plans_in_use
 from mpomdp_agents.offline.problem import Problem, Sparse, compress
-from mpomdp_agents.offline.upper import UpperBound
-from mpomdp_envs.compiled import Floats, Ints
+from mpomdp_agents.offline.shelves import grown, new_layout
+from mpomdp_agents.offline.upper import new_upper
+from mpomdp_agents.offline.walking import DONE, OUT_OF_ROOM, Walk, advance
+from mpomdp_envs.compiled import Rng
+from mpomdp_envs.compiled.structs import Longs
 
-_RANDOM_ACTIONS = 0.1
 _NEGLIGIBLE_WEIGHT = 0.01
 _MAX_ENDLESS_DEPTH = 2000
 # How much of the present gap a trial may leave, by turns. Shallow trials tighten large problems
 # faster, and deep ones are needed to finish small problems with long episodes.
 _GAPS_TO_LEAVE = (0.5, 0.0)
-_NEAR_CORNER = 0.8
-_NOISE = 1e-13  # relative to a value
-# Work is counted, not timed, so that a number of trials gives the same policy on every run.
-_WORK_PER_BELIEF = 10_000
-_PRODUCTS_PER_WORK = 8
+_FIRST_PARTY, _MAX_PARTY = 4, 1024
+_PARTY_SHARE = 0.1  # A party grows while it takes less than this share of all work so far.
+_MAX_STOPS, _MAX_STOP_CELLS = 2**19, 2**23
+_WORK_PER_PAUSE = 10**7
+_WORK_PER_TRIAL = 20_000
+_WORK_PER_KEPT_VALUE = 10
 
 
 class Trials:
-    """With `endless`, one pair of bounds serves every step, and there is no horizon."""
+    """With `endless`, one pair of bounds serves every step, and there is no horizon.
 
-    def __init__(self, problem: Problem, bounds: Sequence[Bounds], endless: bool) -> None:
-        self.endless, self._discount = endless, problem.discount
-        self._lowers = [LowerBound(lower) for lower, _ in bounds]
-        self._uppers = [UpperBound(upper) for _, upper in bounds]
-        self._n_actions, n_states = problem.rewards.shape
-        self._branches = new_branches(problem)
-        self._starts, self._start_chances = compress(problem.starts), problem.starts.sum(axis=1)
-        self._single = Sparse(first=[0, 0], column=np.zeros(n_states), value=np.zeros(n_states))
+    `group_ends` are a Reduction's. Work is counted, not timed, so every run takes the same course.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        bounds: Sequence[Bounds],
+        endless: bool,
+        group_ends: Longs | None = None,
+    ) -> None:
+        self.endless, self.paths, self._discount = endless, 0, problem.discount
+        n_actions, n_states = problem.rewards.shape
+        self.blind, informed = (
+            np.ascontiguousarray(np.array(side).transpose(0, 2, 1))
+            for side in zip(*bounds, strict=True)
+        )
+        layout = new_layout(n_actions, np.array([n_states]) if group_ends is None else group_ends)
+        branches, n_starts = new_branches(problem), problem.starts.shape[0]
+        n_children = len(branches.chance)
+        self._bracket = Bracket(
+            layout=layout,
+            lower=new_lower(layout, self.blind, n_starts, problem.observations.shape[1]),
+            upper=new_upper(layout, informed),
+            branches=branches,
+            layers_per_step=not endless,
+            highs=np.zeros(n_children),
+            lows=np.zeros(n_children),
+            chosen=np.zeros(n_children, np.int64),
+        )
+        self._walk = _new_walk(problem, n_children)
         # At the last step the first bounds are exact.
         self._depth = _MAX_ENDLESS_DEPTH if endless else len(bounds) - 1
-        self._random = np.random.default_rng(0)
         self._gaps_to_leave = itertools.cycle(_GAPS_TO_LEAVE)
-        self._work = self._policy_lead = 0
-        self._start_plans: list[Plan] = []
-        self._measure()
+        self._parties = {False: _FIRST_PARTY, True: _FIRST_PARTY}
+        self._policy_lead = 0
+        self._finish(lambda: False)
+
+    @property
+    def work(self) -> int:
+        """In about nanoseconds."""
+        return self._bracket.layout.work + self._bracket.branches.work
 
     def run(self, precision: float, late: Callable[[], bool]) -> None:
-        """One trial. It gives up as soon as it is `late`."""
-        before, on_policy = self._work, self._policy_lead < 0
-        path = self._follow_policy(late) if on_policy else self._follow_gap(precision, late)
-        for step in reversed(range(len(path))):
-            if late():
-                break
-            point = path[step]
-            if not on_policy and _NEAR_CORNER < point.chances.max() < 1:
-                # No path reaches the corner itself, yet its bound holds up all beliefs near it.
-                corner = Point(point.states[[point.chances.argmax()]], np.ones(1))
-                self._back_up_upper(step, corner, self._branch(corner))
-            count = self._branch(point)
-            self._back_up_lower(step, point, count)
-            if not on_policy:
-                self._back_up_upper(step, point, count)
-        spent = self._work - before + 1
+        """One party's trial. It gives up as soon as it is `late`."""
+        walk, before, on_policy = self._walk, self.work, self._policy_lead < 0
+        walk.on_policy, walk.depth = on_policy, self._depth
+        if on_policy and self._discount < 1:
+            matters = math.log(_NEGLIGIBLE_WEIGHT) / math.log(max(self._discount, 1e-9))
+            walk.depth = min(self._depth, math.ceil(matters))
+        elif not on_policy:
+            left = next(self._gaps_to_leave) * (self.upper - self.lower)
+            walk.allowed_gap = max(left, 0.9 * precision)
+        walk.party = self._parties[on_policy] if walk.depth > 0 else 0
+        walk.count, walk.cursor, walk.returning = 0, 0, False
+        self._finish(late)
+        self._bracket.layout.work += _WORK_PER_TRIAL
+        spent = self.work - before
         self._policy_lead += spent if on_policy else -spent
-        self._measure()
+        self.paths += max(walk.count // (int(walk.step[: walk.count].max(initial=0)) + 1), 1)
+        roomy = 2 * walk.count < _MAX_STOPS and 2 * walk.beliefs.first[walk.count] < _MAX_STOP_CELLS
+        party = self._parties[on_policy]
+        if roomy and spent < _PARTY_SHARE * self.work:
+            self._parties[on_policy] = min(party + party // 2 + 1, _MAX_PARTY)
+        else:
+            self._parties[on_policy] = max(party * 3 // 4, _FIRST_PARTY if roomy else 1)
 
     def stored_values(self) -> int:
-        plans = sum(low.vectors.size + len(low.added) * len(low.vectors) for low in self._lowers)
-        return plans + sum(3 * len(upper.teeth.chance) for upper in self._uppers)
+        lower, upper = self._bracket.lower, self._bracket.upper
+        kept = lower.plans
+        in_plans = kept.first_value[kept.count] + kept.first_successor[kept.count] + 5 * kept.count
+        first = 2 * self.blind.size
+        return int(first + in_plans + lower.shelves.top + upper.shelves.top + 1.5 * upper.n_cells)
 
-    def plans_by_step(self) -> list[list[Plan]]:
-        """Each step's plans with all that they lead to: acting on the best keeps their promise."""
-        steps, inherited = [], self._start_plans
-        for lower in self._lowers:
-            plans = dict.fromkeys(
-                plan.current() for plan in [*lower.plans, *inherited, *lower.blind]
-            )
-            found, inherited = list(plans), []
-            for plan in found:
-                for successor in map(Plan.current, plan.successors):
-                    if not self.endless:
-                        inherited.append(successor)
-                    elif successor not in plans:
-                        plans[successor] = None
-                        found.append(successor)
-            steps.append(found)
-        return steps
+    def best_plans(self) -> plans.Plans:
+        """The plans behind the lower bound with all that they lead to, other than `blind`."""
+        lower = self._bracket.lower
+        return plans.reachable(lower.plans, plans_in_use(lower))[0]
 
-    def _at(self, step: int) -> tuple[LowerBound, UpperBound]:
-        index = 0 if self.endless else step
-        return self._lowers[index], self._uppers[index]
+    def _finish(self, late: Callable[[], bool]) -> None:
+        walk = self._walk
+        while (status := advance(walk, self._bracket, self.work + _WORK_PER_PAUSE)) != DONE:
+            if status == OUT_OF_ROOM:
+                self._make_room()
+            elif late():
+                walk.cursor, walk.returning = 0, True
+        self.lower, self.upper = float(walk.start_lows.sum()), float(walk.start_highs.sum())
 
-    def _measure(self) -> None:
-        (lower, upper), count = self._at(0), len(self._start_chances)
-        chosen, lows = lower.best(self._starts, count)
-        highs = upper.values(self._starts, count, self._branches.by_state)
-        self._start_plans = [lower.plans[index] for index in chosen]
-        self._start_gaps = highs - lows
-        self.lower, self.upper = float(lows.sum()), float(highs.sum())
+    def _make_room(self) -> None:
+        layout, lower, upper = self._bracket.layout, self._bracket.lower, self._bracket.upper
+        sizes = layout.n_states, len(lower.plan_after)
+        if lower.plans.count and not plans.has_room(lower.plans, *sizes):
+            layout.work += _WORK_PER_KEPT_VALUE * int(lower.plans.first_value[lower.plans.count])
+            forget_unreachable(lower)
+        plans.make_room(lower.plans, *sizes)
+        layout.sums = grown(layout.sums, 0, len(lower.plans.shelf))
+        for shelves in (lower.shelves, upper.shelves):
+            shelves.values = grown(shelves.values, shelves.top, shelves.reserve)
+        upper.state = grown(upper.state, upper.n_cells, layout.n_states)
+        upper.chance = grown(upper.chance, upper.n_cells, layout.n_states)
 
-    def _follow_gap(self, precision: float, late: Callable[[], bool]) -> list[Point]:
-        branches = self._branches
-        allowed = max(next(self._gaps_to_leave) * (self.upper - self.lower), 0.9 * precision)
-        start = int(np.argmax(self._start_gaps - allowed * self._start_chances))
-        path = [point_of(self._starts, start)][: self._depth]
-        while len(path) < self._depth and self._discount > 0 and not late():
-            count = self._branch(path[-1])
-            action, _, highs = self._best_upper(len(path), count)
-            children = slice(*branches.first_child[action : action + 2])
-            allowed /= self._discount
-            lows = self._best_lower(len(path), count)[1]
-            excess = (highs - lows - allowed * branches.chance[:count])[children]
-            if not (excess > 0).any():
-                break
-            path.append(point_of(branches.beliefs, children.start + excess.argmax()))
-        return path
 
-    def _follow_policy(self, late: Callable[[], bool]) -> list[Point]:
-        branches = self._branches
-        path = [point_of(self._starts, self._draw(self._start_chances))][: self._depth]
-        while len(path) < self._depth and not late():
-            if self._discount ** len(path) < _NEGLIGIBLE_WEIGHT:
-                break
-            lower = self._at(len(path) - 1)[0]
-            action = lower.plans[lower.best(as_row(path[-1], self._single), 1)[0][0]].action
-            if self._random.random() < _RANDOM_ACTIONS:
-                action = int(self._random.integers(self._n_actions))
-            count = branch(branches, *path[-1], action, action + 1)
-            if count == 0:
-                break
-            path.append(point_of(branches.beliefs, self._draw(branches.chance[:count])))
-        return path
-
-    def _draw(self, weights: Floats) -> int:
-        totals = weights.cumsum()
-        return int(np.searchsorted(totals[:-1], self._random.random() * totals[-1], side="right"))
-
-    def _back_up_lower(self, step: int, point: Point, count: int) -> None:
-        """The branches hold the point's `count` children."""
-        branches, lower, later = self._branches, self._at(step)[0], self._at(step + 1)[0]
-        chosen, values = self._best_lower(step + 1, count)
-        action, value = best_action(branches, values)
-        if value - _NOISE * abs(value) > lower.best(as_row(point, self._single), 1)[1][0]:
-            vector = np.empty(len(later.vectors))
-            compose(branches, action, later.vectors, chosen, vector)
-            used = chosen[slice(*branches.first_child[action : action + 2])].tolist() or [0]
-            lower.add(Plan(action, vector, (later.plans[index] for index in sorted(set(used)))))
-
-    def _back_up_upper(self, step: int, point: Point, count: int) -> None:
-        upper, value = self._at(step)[1], self._best_upper(step + 1, count)[1]
-        known = upper.values(as_row(point, self._single), 1, self._branches.by_state)[0]
-        if value + _NOISE * abs(value) < known:
-            upper.add(point, value)
-
-    def _branch(self, point: Point) -> int:
-        self._work += _WORK_PER_BELIEF
-        return branch(self._branches, *point, 0, self._n_actions)
-
-    def _best_lower(self, step: int, count: int) -> tuple[Ints, Floats]:
-        lower, beliefs = self._at(step)[0], self._branches.beliefs
-        self._work += int(beliefs.first[count]) * len(lower.plans) // _PRODUCTS_PER_WORK
-        return lower.best(beliefs, count)
-
-    def _best_upper(self, step: int, count: int) -> tuple[int, float, Floats]:
-        upper = self._at(step)[1]
-        upper.teeth.work = 0
-        best = upper.best_action(self._branches, count)
-        self._work += upper.teeth.work
-        return best
+def _new_walk(problem: Problem, n_children: int) -> Walk:
+    (n_actions, n_states), n_starts = problem.rewards.shape, problem.starts.shape[0]
+    first = np.empty(_MAX_STOPS + 1, np.int32)
+    first[0] = 0
+    return Walk(
+        beliefs=Sparse(
+            first=first, column=np.empty(_MAX_STOP_CELLS, np.int32), value=np.empty(_MAX_STOP_CELLS)
+        ),
+        step=np.empty(_MAX_STOPS, np.int32),
+        walkers=np.empty(_MAX_STOPS, np.int32),
+        key=np.empty(_MAX_STOPS),
+        signs=np.random.default_rng(0).random(n_states),
+        recent=np.zeros(8 * _MAX_PARTY + 1, np.int32),
+        starts=compress(problem.starts),
+        start_chances=problem.starts.sum(axis=1),
+        start_lows=np.full(n_starts, -np.inf),
+        start_highs=np.full(n_starts, np.inf),
+        rng=Rng(state=0),
+        appeal=np.zeros(max(n_children, n_starts)),
+        by_action=np.zeros(n_actions, np.int32),
+        corner=Sparse(first=[0, 1], column=[0], value=[1.0]),
+    )

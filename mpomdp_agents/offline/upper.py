@@ -1,125 +1,189 @@
-"""The upper bound at one step: the lesser of an informed bound and a sawtooth through points."""
+"""The upper bound: the lesser of an informed bound and a sawtooth through points.
 
-from typing import Any
+The optimal value is convex, so a bound at one belief dents the plane through the corners' bounds.
+"""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mpomdp_agents.offline.branching import Branches, Point, best_action, maximise
+from mpomdp_agents.offline.branching import Branches, best_action
 from mpomdp_agents.offline.problem import Sparse
-from mpomdp_envs.compiled import FloatMatrix, Floats, Ints, Struct
+from mpomdp_agents.offline.shelves import (
+    Layout,
+    Shelves,
+    add_column,
+    best_column,
+    new_shelves,
+    place,
+    remove_column,
+)
+from mpomdp_envs.compiled import Floats, Ints, Struct
 from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.indexing import signed, unsigned
 from mpomdp_envs.compiled.structs import Bools
 
+# A column of a shelf is a point: how far below the plane its bound is, a bit for each of its
+# states, and where its cells begin and end.
+_DROP, _BITS, _BEGIN, _END, _N_ROWS = range(5)
+_N_BITS = 52  # A float holds these exactly.
+_ROUNDING = 1 + 1e-9
 
-class Teeth(Struct):
-    """The optimal value is convex, so a bound at one belief dents the plane of the corners."""
 
-    corners: Floats  # a bound for each state
-    count: int
-    first: Ints  # by point, and one past the last
-    state: Ints  # A point's likeliest states come first, as they rule it out soonest.
+class Upper(Struct):
+    layout: Layout
+    informed: Floats  # [layer, state, action]: a bound on the value of starting with the action
+    corners: Floats  # [layer, state]
+    shelves: Shelves
+    n_cells: int
+    state: Ints  # by cell. A point's likeliest state comes first, as it rules it out soonest.
     chance: Floats
-    drop: Floats  # by point: how far below the plane its bound is
-    work: int  # entries read so far
+    # Working space.
+    dense: Floats  # by state, and all zeros between calls
+    tightened: Bools  # by action
 
 
-class UpperBound:
-    def __init__(self, action_values: FloatMatrix) -> None:
-        """`action_values[action, state]` bounds the value of starting with that action."""
-        self._vectors = np.ascontiguousarray(action_values.T)
-        self.teeth = Teeth(corners=action_values.max(axis=0), first=[0])
-        self._points: dict[bytes, int] = {}
-
-    def values(self, beliefs: Sparse, count: int, zeros: Floats) -> Floats:
-        values = self._informed(beliefs, count)
-        _tighten(self.teeth, beliefs, 0, count, zeros, values)
-        return values
-
-    def best_action(self, branches: Branches, count: int) -> tuple[int, float, Floats]:
-        """The action with the highest bound, that bound, and the bounds of the children."""
-        values = self._informed(branches.beliefs, count)
-        done = np.zeros(len(branches.reward), np.bool_)
-        return *_tighten_best(self.teeth, branches, done, values), values
-
-    def add(self, point: Point, value: float) -> None:
-        teeth = self.teeth
-        if len(point.states) == 1:
-            _lower_corner(teeth, point.states[0], value)
-            return
-        order = np.lexsort((point.states, -point.chances))
-        states, chances = point.states[order], point.chances[order]
-        drop = float((chances * teeth.corners[states]).sum()) - value
-        index = self._points.setdefault(states.tobytes() + chances.tobytes(), teeth.count)
-        if index == teeth.count:
-            cell = int(teeth.first[index])
-            teeth.state = _put(teeth.state, cell, states)
-            teeth.chance = _put(teeth.chance, cell, chances)
-            teeth.first = _put(teeth.first, index + 1, [cell + len(states)])
-            teeth.drop = _put(teeth.drop, index, [drop])
-            teeth.count += 1
-        teeth.drop[index] = max(teeth.drop[index], drop)
-
-    def _informed(self, beliefs: Sparse, count: int) -> Floats:
-        return maximise(beliefs, count, self._vectors, self._vectors.shape[1])[1]
-
-
-def _put(array: NDArray[Any], position: int, values: Any) -> NDArray[Any]:
-    end = position + len(values)
-    if end > len(array):
-        array = np.resize(array, 2 * end)
-    array[position:end] = values
-    return array
+def new_upper(layout: Layout, informed: Floats) -> Upper:
+    return Upper(
+        layout=layout,
+        informed=informed.ravel(),
+        corners=informed.max(axis=2).ravel(),
+        shelves=new_shelves(len(informed) * len(layout.low), _N_ROWS),
+        dense=np.zeros(layout.n_states),
+        tightened=np.zeros(layout.n_actions, np.bool_),
+    )
 
 
 @compiled
-def _lower_corner(teeth: Teeth, state: int, value: float) -> None:
-    """The plane moves, and the points' bounds stay where they are."""
-    change = max(teeth.corners[state] - value, 0.0)
-    teeth.corners[state] -= change
-    for point in range(teeth.count):
-        for cell in range(teeth.first[point], teeth.first[point + 1]):
-            if teeth.state[cell] == state:
-                teeth.drop[point] -= change * teeth.chance[cell]
+def informed_bound(upper: Upper, layer: int, beliefs: Sparse, row: int) -> float:
+    layout, n_actions = upper.layout, upper.layout.n_actions
+    origin = layer * layout.n_states * n_actions
+    return best_column(layout, beliefs, row, upper.informed, origin, n_actions, n_actions)[1]
 
 
 @compiled
-def _tighten(
-    teeth: Teeth, beliefs: Sparse, low: int, high: int, dense: Floats, values: Floats
-) -> None:
-    """`dense` is working space by state, all zeros before and after."""
-    first, state, chance, drop, work = teeth.first, teeth.state, teeth.chance, teeth.drop, 0
-    for row in range(low, high):
-        plane, total = 0.0, 0.0
-        for cell in range(beliefs.first[row], beliefs.first[row + 1]):
-            dense[beliefs.column[cell]] = beliefs.value[cell]
-            plane += beliefs.value[cell] * teeth.corners[beliefs.column[cell]]
-            total += beliefs.value[cell]
-        deepest = max(plane - values[row], 0.0)
-        for point in range(teeth.count - 1, -1, -1):  # Later points tend to be tighter.
-            # The most of this point that the belief contains.
-            share, cell = total, first[point]
-            while cell < first[point + 1] and share * drop[point] > deepest:
-                if dense[state[cell]] < share * chance[cell] or dense[state[cell]] == 0:
-                    share = dense[state[cell]] / chance[cell]
+def tighten(upper: Upper, layer: int, group: int, beliefs: Sparse, row: int, known: float) -> float:
+    """The lesser of `known` and the sawtooth, at a belief within the group."""
+    shelves, dense, values = upper.shelves, upper.dense, upper.shelves.values
+    shelf = layer * len(upper.layout.low) + group
+    plane, total, bits = _spread(upper, layer, beliefs, row)
+    deepest, work = max(plane - known, 0.0), 0
+    drops, masks = place(shelves, shelf, _DROP, 0), place(shelves, shelf, _BITS, 0)
+    for point in range(shelves.count[shelf] - 1, -1, -1):  # Later points tend to be tighter.
+        drop = values[unsigned(drops + point)]
+        if (int(values[unsigned(masks + point)]) & ~bits == 0) & (total * drop > deepest):
+            begin = int(values[place(shelves, shelf, _BEGIN, point)])
+            cell, end = begin, int(values[place(shelves, shelf, _END, point)])
+            share = total  # the most of this point that the belief contains
+            while cell < end and share * drop > deepest:
+                mass = dense[unsigned(upper.state[unsigned(cell)])]
+                share = min(share, mass / upper.chance[unsigned(cell)])
                 cell += 1
-            deepest = max(deepest, share * drop[point])
-            work += 1 + cell - first[point]
-        values[row] = min(values[row], plane - deepest)
-        for cell in range(beliefs.first[row], beliefs.first[row + 1]):
-            dense[beliefs.column[cell]] = 0
-    teeth.work += work
+            deepest = max(deepest, share * drop)
+            work += 8 + 2 * (cell - begin)
+    _clear(upper, beliefs, row)
+    upper.layout.work += work + shelves.count[shelf]
+    return min(known, plane - deepest)
 
 
 @compiled
-def _tighten_best(
-    teeth: Teeth, branches: Branches, done: Bools, values: Floats
+def most_promising(
+    upper: Upper, layer: int, branches: Branches, values: Floats
 ) -> tuple[int, float]:
-    """Tighten only as many actions' children as it takes to find the best action."""
+    """The action with the highest bound. It tightens only as many children's `values` as needed."""
+    beliefs = branches.beliefs
+    for action in range(len(upper.tightened)):
+        upper.tightened[action] = False
     while True:
         action, value = best_action(branches, values)
-        if done[action]:
+        upper.layout.work += branches.first_child[len(upper.tightened)] + 2 * len(upper.tightened)
+        if upper.tightened[action]:
             return action, value
-        low, high = branches.first_child[action], branches.first_child[action + 1]
-        _tighten(teeth, branches.beliefs, low, high, branches.by_state, values)
-        done[action] = True
+        for child in range(branches.first_child[action], branches.first_child[action + 1]):
+            group = upper.layout.group_of[beliefs.column[beliefs.first[child]]]
+            values[child] = tighten(upper, layer, group, beliefs, child, values[child])
+        upper.tightened[action] = True
+
+
+@compiled
+def add_point(
+    upper: Upper, layer: int, group: int, beliefs: Sparse, row: int, value: float
+) -> None:
+    """A bound at a belief that sums to 1. It replaces the points that it makes redundant."""
+    shelves, values = upper.shelves, upper.shelves.values
+    shelf, size = layer * len(upper.layout.low) + group, beliefs.first[row + 1] - beliefs.first[row]
+    plane, _, bits = _spread(upper, layer, beliefs, row)
+    drop, begin = plane - value, upper.n_cells
+    for point in range(shelves.count[shelf] - 1, -1, -1):
+        if bits & ~int(values[place(shelves, shelf, _BITS, point)]) == 0 and _outdone(
+            upper, shelf, point, size, drop
+        ):
+            begin = int(values[place(shelves, shelf, _BEGIN, point)])  # It has cells enough.
+            remove_column(shelves, shelf, _N_ROWS, point)
+    _clear(upper, beliefs, row)
+    upper.n_cells = max(upper.n_cells, begin + size)
+    for cell in range(begin, begin + size):
+        source = beliefs.first[row] + cell - begin
+        state, chance = beliefs.column[source], beliefs.value[source]
+        if cell > begin and chance > upper.chance[begin]:
+            state, upper.state[begin] = upper.state[begin], state
+            chance, upper.chance[begin] = upper.chance[begin], chance
+        upper.state[cell], upper.chance[cell] = state, chance
+    point = add_column(shelves, shelf, _N_ROWS)
+    values[place(shelves, shelf, _DROP, point)] = drop
+    values[place(shelves, shelf, _BITS, point)] = bits
+    values[place(shelves, shelf, _BEGIN, point)] = begin
+    values[place(shelves, shelf, _END, point)] = begin + size
+    upper.layout.work += 2 * shelves.count[shelf]
+
+
+@compiled
+def lower_corner(upper: Upper, layer: int, state: int, value: float) -> None:
+    """The plane moves, and the points' bounds stay where they are."""
+    layout, shelves, values = upper.layout, upper.shelves, upper.shelves.values
+    change = max(upper.corners[layer * layout.n_states + state] - value, 0.0)
+    upper.corners[layer * layout.n_states + state] -= change
+    for group in (signed(layout.group_of[state]), len(layout.low) - 1):
+        shelf = layer * len(layout.low) + group
+        for point in range(shelves.count[shelf]):
+            begin = int(values[place(shelves, shelf, _BEGIN, point)])
+            end = int(values[place(shelves, shelf, _END, point)])
+            layout.work += 2 + end - begin
+            for cell in range(begin, end):
+                if upper.state[cell] == state:
+                    values[place(shelves, shelf, _DROP, point)] -= change * upper.chance[cell]
+
+
+@compiled
+def _outdone(upper: Upper, shelf: int, point: int, size: int, drop: float) -> bool:
+    """Whether the belief in `dense`, with `size` states and this drop, bounds a point as well."""
+    shelves, values = upper.shelves, upper.shelves.values
+    own, shared = values[place(shelves, shelf, _DROP, point)], 0
+    if own > drop * _ROUNDING:
+        return False
+    begin = int(values[place(shelves, shelf, _BEGIN, point)])
+    for cell in range(int(values[place(shelves, shelf, _END, point)]) - 1, begin - 1, -1):
+        mass = upper.dense[upper.state[cell]]
+        upper.layout.work += 4
+        if upper.chance[cell] * drop * _ROUNDING < mass * own:
+            return False
+        shared += mass > 0
+    return shared == size
+
+
+@compiled
+def _spread(upper: Upper, layer: int, beliefs: Sparse, row: int) -> tuple[float, float, int]:
+    """Write a belief into `dense`. Return the plane's height there, its mass and its bits."""
+    plane, total, bits = 0.0, 0.0, 0
+    for cell in range(beliefs.first[row], beliefs.first[row + 1]):
+        state, mass = beliefs.column[cell], beliefs.value[cell]
+        upper.dense[state] = mass
+        plane += mass * upper.corners[layer * upper.layout.n_states + state]
+        total += mass
+        bits |= 1 << (state % _N_BITS)
+    upper.layout.work += 20 + 4 * (beliefs.first[row + 1] - beliefs.first[row])
+    return plane, total, bits
+
+
+@compiled
+def _clear(upper: Upper, beliefs: Sparse, row: int) -> None:
+    for cell in range(beliefs.first[row], beliefs.first[row + 1]):
+        upper.dense[beliefs.column[cell]] = 0

@@ -38,6 +38,11 @@ class Tabulation:
     terminates: bool = False  # whether an episode can end before max_cycles
 
 
+def is_forbidden(node: Node) -> bool:
+    """Also for a copy, and without comparing a user's state, which may be an array."""
+    return isinstance(node.state, str) and node == FORBIDDEN
+
+
 def tabulate(model: Model, max_cycles: int, allowance: Allowance | None = None) -> Tabulation:
     """Terminal states become absorbing. Raises ValueError if the model is not small enough.
 
