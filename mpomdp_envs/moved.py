@@ -86,6 +86,7 @@ NAMES = {
         "DeprivationWarning": "mpomdp_agents.beliefs.belief.DeprivationWarning",
     },
     "mpomdp_agents.studies.setups": {"Settings": "mpomdp_agents.studies.setups.Setup"},
+    "mpomdp_envs.compiled.functions": {"kernel": "mpomdp_envs.compiled.snapshots.kernel"},
 }
 
 

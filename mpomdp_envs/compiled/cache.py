@@ -24,6 +24,8 @@ from numba.core import caching, compiler, serialize
 # Emits one INFO record for each function that has to be compiled.
 compile_log = logging.getLogger("mpomdp.compile")
 
+_MAX_USERS_FILES = 2000
+
 
 def cache_directory() -> Path:
     """Outside the installation, which may be read-only."""
@@ -42,8 +44,8 @@ _FOUNDATION = sorted(source_digest(str(path)) for path in Path(__file__).parent.
 class DiskCache(caching.NullCache):
     """Stores one function's machine code. Any trouble with the disk only costs a compilation."""
 
-    def __init__(self, name: str, dependencies: Iterable[str]) -> None:
-        self._name = name
+    def __init__(self, name: str, dependencies: Iterable[str], is_users: bool = False) -> None:
+        self._name, self._is_users = name, is_users
         self._dependencies = sorted(dependencies)
 
     def _path(self, signature: Any, context: Any) -> Path:
@@ -57,7 +59,9 @@ class DiskCache(caching.NullCache):
             context.codegen().magic_tuple(),
         )
         digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
-        return cache_directory() / f"{self._name}-{digest}.bin"
+        return cache_directory() / (
+            f"models/{digest}.bin" if self._is_users else f"{self._name}-{digest}.bin"
+        )
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
@@ -71,7 +75,7 @@ class DiskCache(caching.NullCache):
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        if result.library.has_dynamic_globals:
+        if result.library.has_dynamic_globals or result.lifted:
             return
         payload = serialize.dumps(result._reduce())
         path = self._path(self._missed, result.target_context)
@@ -81,3 +85,13 @@ class DiskCache(caching.NullCache):
                 draft = Path(folder, path.name)
                 draft.write_bytes(hashlib.sha256(payload).digest() + payload)
                 draft.replace(path)
+            if self._is_users:
+                _drop_oldest(path.parent)
+
+
+def _drop_oldest(folder: Path) -> None:
+    """Every edit of a user's kernel leaves a file behind."""
+    files = list(folder.glob("*.bin"))
+    if len(files) > _MAX_USERS_FILES:
+        for file in sorted(files, key=os.path.getmtime)[: len(files) // 2]:
+            file.unlink(missing_ok=True)

@@ -1,17 +1,24 @@
 """The decorators that compile functions, and calls through a function's address."""
 
 import functools
+import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from mpomdp_envs.compiled.cache import DiskCache, source_digest
 from mpomdp_envs.compiled.inlining import InlineOnlyCompiler
+from mpomdp_envs.fingerprints import code_fingerprint
+from mpomdp_envs.fingerprints.bytecode import names_in
+from mpomdp_envs.fingerprints.origins import is_ours
+from mpomdp_envs.fingerprints.parts import cell_content
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,9 +31,9 @@ class Compiled:
         self.function = function
         self._options = options
         self._addresses: dict[Any, int] = {}
-        # Users' functions can depend on anything, so only ours are safe to keep on disk.
-        self._ours = str(function.__module__).startswith(("mpomdp_envs.", "mpomdp_agents."))
-        self._source = source_digest(function.__code__.co_filename) if self._ours else ""
+        # Read now, since the file may be edited while this process still runs the old code.
+        ours = type(self) is Compiled and is_ours(function.__module__)
+        self._source = source_digest(function.__code__.co_filename) if ours else ""
 
     def __call__(self, *arguments: Any) -> Any:
         return self._standalone(*arguments)
@@ -64,25 +71,43 @@ class Compiled:
         return self._inlined._numba_type_
 
     def _dispatcher(self, **options: Any) -> Any:
-        dispatcher = numba.njit(no_cfunc_wrapper=True, **options, **self._options)(self.function)
-        if self._ours:
-            name = f"{self.function.__module__}.{self.function.__name__}"
-            dispatcher._cache = DiskCache(name, {repr(options), *self._dependencies()})
+        settings = {**options, **self._options, "no_cfunc_wrapper": True}
+        dispatcher = numba.njit(**settings)(self.function)
+        if (cache := self._disk_cache(options)) is not None:
+            dispatcher._cache = cache
         return dispatcher
 
+    def _disk_cache(self, options: dict[str, Any]) -> DiskCache | None:
+        if not self._source:
+            return None
+        name = f"{self.function.__module__}.{self.function.__name__}"
+        return DiskCache(name, {repr(options), *self._dependencies()})
+
     def _dependencies(self) -> set[str]:
-        """The sources of this function and all it calls, and the constants frozen into them."""
+        """The sources of this function and all it calls, and the constants frozen into them.
+
+        A fingerprint would do, but this runs at every start and has to be quicker.
+        """
         found: set[str] = set()
-        reached = [self]
+        reached: list[Any] = [self]
         for member in reached:
-            found.add(member._source)
-            for name in member.function.__code__.co_names:
-                value = member.function.__globals__.get(name)
-                if isinstance(value, Compiled) and value not in reached:
-                    reached.append(value)
-                elif isinstance(value, int | float | tuple):
-                    found.add(f"{name}={value!r}")
+            if isinstance(member, Compiled):
+                function, source = member.function, member._source
+            else:
+                function = inspect.unwrap(member)
+                source = source_digest(function.__code__.co_filename)
+            found.add(source or code_fingerprint(member))
+            for name, value in _values_read(function):
+                if isinstance(value, Compiled) or _is_our_function(value):
+                    reached += [] if value in reached else [value]
+                elif isinstance(value, int | float | str):
+                    found.add(f"{function.__name__}: {name}={value!r}")
+                elif isinstance(value, tuple | np.ndarray | np.generic | np.dtype | types.Type):
+                    found.add(f"{function.__name__}: {name}={code_fingerprint(value)}")
         return found
+
+    def _fingerprint_parts_(self) -> tuple[Any, ...]:
+        return "kernel", self._options, self.function
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Compiled":
         return self
@@ -91,31 +116,43 @@ class Compiled:
         module, name = self.function.__module__, self.function.__qualname__
         if module != "__main__" and getattr(sys.modules.get(module), name, None) is self:
             return str(name)
-        # A script's or notebook's function cannot be imported by a worker, so it travels whole.
         return _unpickle, (numba.core.serialize.dumps(self.function), self._options)
 
 
 _LOADED: list[Any] = []  # Addresses stay valid only while their machine code is referenced.
 
 
-@functools.cache
-def _compiled_from(payload: bytes, options: tuple[tuple[str, Any], ...]) -> Compiled:
-    return Compiled(numba.core.serialize.loads(payload), dict(options))
-
-
 def _unpickle(payload: bytes, options: dict[str, Any]) -> Compiled:
-    """Memoised, so that a worker compiles a function once rather than once an episode."""
-    return _compiled_from(payload, tuple(options.items()))
+    return Compiled(numba.core.serialize.loads(payload), options)
+
+
+def _values_read(function: Any) -> Iterator[tuple[str, Any]]:
+    """Its defaults, closure and globals, and what it may take from our modules among those."""
+    names = set(names_in(function.__code__))
+    cells = map(cell_content, function.__closure__ or ())
+    values = [*zip(function.__code__.co_freevars, cells, strict=True)]
+    values += [(name, function.__globals__[name]) for name in names & function.__globals__.keys()]
+    values += [(f"default {at}", value) for at, value in enumerate(function.__defaults__ or ())]
+    for name, value in values:
+        if isinstance(value, ModuleType) and is_ours(value.__name__):
+            members = [(each, vars(value)[each]) for each in names & vars(value).keys()]
+            values += [
+                (f"{name}.{each}", member)
+                for each, member in members
+                if each not in name.split(".")
+            ]
+        yield name, value
+
+
+def _is_our_function(value: Any) -> bool:
+    """Such as an intrinsic."""
+    function = getattr(value, "__wrapped__", value)
+    return isinstance(function, FunctionType) and is_ours(function.__module__)
 
 
 def _widen(argument: Any) -> Any:
     argument = types.unliteral(argument)
     return types.int64 if argument == types.int32 else argument
-
-
-def kernel(function: Function) -> Function:
-    """Compile one of a model's functions, or a helper that they call."""
-    return cast(Function, Compiled(function, {"_nrt": True}))
 
 
 def compiled(function: Function) -> Function:

@@ -13,7 +13,11 @@ _APART, _SCRAMBLE = 0x6A09E667F3BCC908, 0xD1342543DE82EF95
 
 
 class Rng(Struct):
-    """What kernels draw from. Its two methods behave like those of NumPy's `Generator`."""
+    """What kernels draw from: `rng.random()` and `rng.integers(high)`, as in NumPy's `Generator`.
+
+    A kernel is handed one, and must use no other randomness. To call a kernel yourself, make one
+    with `Rng(state=seed)`.
+    """
 
     state: int
 

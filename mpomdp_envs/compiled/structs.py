@@ -61,9 +61,18 @@ class StructType(types.Type):
 
 
 class Struct:
-    """Subclass it and annotate the fields: `int`, `float`, `bool`, an array alias or a `Struct`.
+    """Named fields that kernels read, such as a model's `params`. Subclass it and annotate them:
 
-    Scalars start at zero and arrays empty. Compiled code reads every field and may assign scalars.
+        class Plant(Struct):
+            wear_chance: float
+            cost: Floats
+
+        params = Plant(wear_chance=0.1, cost=[0, 0.5, 15])
+
+    A field is an `int`, a `float`, a `bool`, another `Struct`, or an array: `Ints` (int32) and
+    `Floats` (float64) have one axis, and `IntMatrix`, `FloatMatrix` and `BoolMatrix` two. Lists
+    are converted. Scalars that are not given are zero, and arrays empty. Compiled code can assign
+    scalars and array entries, but a model's kernels must leave `params` as it is.
     """
 
     _numba_type_: ClassVar[StructType]

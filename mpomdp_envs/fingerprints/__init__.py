@@ -16,7 +16,8 @@ def code_fingerprint(obj: Any) -> str:
     Users' code counts by its bytecode, defaults, closure and the globals that it reads; instances
     by what pickle would keep of them; installed libraries by name and version; our own packages by
     their source. Comments, line numbers, locations and hash seeds do not count, nor do files that
-    the code opens. If anything reached cannot be read, no two calls give the same digest.
+    the code opens, nor counters and lists that it only adds to. If anything reached cannot be
+    read, no two calls give the same digest.
     """
     return Walk().fingerprint(obj)
 

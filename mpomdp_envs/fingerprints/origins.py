@@ -8,8 +8,9 @@ import site
 import sys
 import sysconfig
 from pathlib import Path
+from types import FunctionType
 
-OUR_PACKAGES = ("mpomdp_envs", "mpomdp_agents")
+_OUR_PACKAGES = ("mpomdp_envs", "mpomdp_agents")
 _LIBRARY_FOLDERS = {
     Path(folder).resolve()
     for folder in (
@@ -18,6 +19,23 @@ _LIBRARY_FOLDERS = {
         site.getusersitepackages(),
     )
 }
+
+
+def is_ours(module: str | None) -> bool:
+    return str(module).partition(".")[0] in _OUR_PACKAGES
+
+
+def is_users(function: FunctionType) -> bool:
+    """Its file counts as well as its module's name, which may also be that of a library."""
+    module, file = function.__globals__.get("__name__"), function.__code__.co_filename
+    if release_of(module) is None:
+        return True
+    return not (is_ours(module) or file.startswith("<frozen") or _is_installed(file))
+
+
+@functools.cache
+def _is_installed(place: str) -> bool:
+    return not _LIBRARY_FOLDERS.isdisjoint(Path(place).resolve().parents)
 
 
 def release_of(module: str | None) -> str | None:
@@ -30,13 +48,13 @@ def release_of(module: str | None) -> str | None:
 
 @functools.cache
 def _release(package: str, file: str | None) -> str | None:
-    places = [Path(place).resolve() for place in ([file] if file else _places(package))]
-    if package in OUR_PACKAGES:
-        sources = sorted(places[0].parent.rglob("*.py"))
+    places = [file] if file else _places(package)
+    if package in _OUR_PACKAGES:
+        sources = sorted(Path(places[0]).parent.rglob("*.py"))
         return hashlib.sha256(b"\0".join(path.read_bytes() for path in sources)).hexdigest()
     if package in sys.stdlib_module_names and not places:
         return "python"
-    if not places or not all(_LIBRARY_FOLDERS.intersection(place.parents) for place in places):
+    if not places or not all(map(_is_installed, places)):
         return None
     return "python" if package in sys.stdlib_module_names else _version(package)
 
@@ -54,7 +72,10 @@ def _places(package: str) -> list[str]:
 
 def _version(package: str) -> str:
     try:
-        return importlib.metadata.version(package)
+        found = [importlib.metadata.distribution(package)]
     except importlib.metadata.PackageNotFoundError:  # It is distributed under another name.
         names = importlib.metadata.packages_distributions().get(package, ())
-        return " ".join(sorted(map(importlib.metadata.version, names)))
+        found = [importlib.metadata.distribution(name) for name in sorted(names)]
+    # One that was installed from a folder or a repository changes without a new version.
+    files = [each.read_text("RECORD") for each in found if each.read_text("direct_url.json")]
+    return hashlib.sha256(repr(([each.version for each in found], files)).encode()).hexdigest()

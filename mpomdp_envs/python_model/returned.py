@@ -15,9 +15,11 @@ import numpy as np
 
 from mpomdp_envs.model import Model
 from mpomdp_envs.python_model.kernels import REWARD, TERMINATED, Bridge
+from mpomdp_envs.runtime.calls import MAX_REWARD
 from mpomdp_envs.runtime.inputs import in_agent_order, read_actions, read_observation_rows
 
 _MAX_PROBABILITY = 1 + 1e-6  # allows for rounding
+_REWARD_RANGE = f", from -{MAX_REWARD:g} to {MAX_REWARD:g}"
 _SEQUENCES = (list, tuple, np.ndarray)
 _WRONG_FORM = (TypeError, ValueError, OverflowError, struct.error)
 
@@ -49,11 +51,11 @@ class Returned:
             if wants_terms:
                 self._bridge.terms[:] = terms
         try:
-            finite = math.isfinite(reward)
+            finite = math.fabs(reward) <= MAX_REWARD
         except _WRONG_FORM:
             finite = False
         if not finite:
-            raise self._wrong("step", "a reward that is a finite number", reward)
+            raise self._wrong("step", f"a reward that is a finite number{_REWARD_RANGE}", reward)
         if terminated is not False and not _is_flag(terminated):
             raise self._wrong("step", "True or False for terminated", terminated)
         self._results[REWARD], self._results[TERMINATED] = reward, 1.0 if terminated else 0.0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,7 +13,9 @@ from numba.core.errors import NumbaError
 from numpy.typing import NDArray
 
 from mpomdp_envs.compiled import FloatMatrix, Floats, IntMatrix, Ints, Outcome, Rng, Struct
+from mpomdp_envs.compiled.snapshots import Snapshot, snapshot_of
 from mpomdp_envs.compiled.structs import Bools, IntCube, scratch
+from mpomdp_envs.fingerprints import code_fingerprint
 from mpomdp_envs.runtime import batches
 from mpomdp_envs.runtime.calls import STEP_RESULT, Rules
 from mpomdp_envs.runtime.inputs import read_states
@@ -37,6 +40,15 @@ _SIGNATURES = {
 }
 
 
+def _kernel(model: Model, name: str) -> Any:
+    owner = model.guide if name.startswith("guide_") else model
+    return getattr(owner, name.removeprefix("guide_"), None)
+
+
+def _snapshots(model: Model) -> dict[str, Snapshot]:
+    return {name: snapshot_of(found) for name in _SIGNATURES if (found := _kernel(model, name))}
+
+
 class Steps(NamedTuple):
     """The results of a batch of steps, one row each."""
 
@@ -59,14 +71,30 @@ class Runtime:
     # Whether a row only refers to a value held here. If not, compiled code may read and overwrite
     # its entries, as it always may where the model has `state_blocks`.
     rows_are_handles = False
+    _kernels: dict[str, Snapshot] | None = None  # as they were when this was made or copied
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self._rules: Rules | None = None
+        self._kernels = _snapshots(model)
         self._outcome = self.new_outcome()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_rules": None}  # Addresses mean nothing in another process.
+        self._warn_if_edited()
+        # Addresses mean nothing in another process.
+        return {**self.__dict__, "_rules": None, "_kernels": None}
+
+    def _warn_if_edited(self) -> None:
+        for name, old in (self._kernels or {}).items():
+            if (edited := old.changed()) is None:
+                continue
+            if code_fingerprint(old.kernel) != code_fingerprint(_kernel(self.model, name)):
+                warnings.warn(
+                    f"`{edited}` has changed since this {self.model.name} environment or policy "
+                    "was made. It keeps the old one, but its copies get the new; make it again",
+                    stacklevel=2,
+                )
+                return
 
     @property
     def rules(self) -> Rules:
@@ -84,11 +112,9 @@ class Runtime:
             correlated_observations=model.correlated_observations,
             discount=model.discount,
         )
-        for name, (result, *arguments) in _SIGNATURES.items():
-            owner = model.guide if name.startswith("guide_") else model
-            function = getattr(owner, name.removeprefix("guide_"), None)
-            if function is None:
-                continue
+        self._kernels = self._kernels or _snapshots(model)
+        for name, (function, _) in self._kernels.items():
+            result, *arguments = _SIGNATURES[name]
             try:
                 setattr(rules, name, function.address(result(params._numba_type_, *arguments)))
             except (NumbaError, TypeError) as error:

@@ -14,6 +14,18 @@ _call = caller(types.none)
 _call_for_float = caller(types.float64)
 _call_for_step = caller(STEP_RESULT)
 
+# Sums and squares of returns stay far from overflow, where no action compares with another.
+MAX_REWARD = 1e100
+_REWARD_RULE = f"it must be a finite number from -{MAX_REWARD:g} to {MAX_REWARD:g}"
+_NAN_REWARD = f"the model's step gave a reward of nan: {_REWARD_RULE}"
+_LOW_REWARD = f"the model's step gave a reward of -inf, or one too far below 0: {_REWARD_RULE}"
+_HIGH_REWARD = f"the model's step gave a reward of inf, or one too large: {_REWARD_RULE}"
+_BAD_TERM = (
+    f"the model's step gave a reward term that is nan, infinite or too large: {_REWARD_RULE}"
+)
+_MAX_LIKELIHOOD = 1e100  # Filters need only weights, so it may be over 1.
+_ROUNDING = 1e-6
+
 _AGENTS_PER_PRODUCT = 64
 _SAFE_PRODUCT = 1e-290
 _FRACTION_BITS = 46  # Times the most actions that an agent may have, it still fits in 63.
@@ -80,14 +92,31 @@ def observe_start(rules: Rules, state: Ints, observations: IntMatrix) -> None:
 def step(
     rules: Rules, state: Ints, actions: Ints, rng: Rng, next_state: Ints, outcome: Outcome
 ) -> tuple[float, bool]:
-    return _call_for_step(rules.step, (rules.params, state, actions, rng, next_state, outcome))
+    arguments = rules.params, state, actions, rng, next_state, outcome
+    reward, terminated = _call_for_step(rules.step, arguments)
+    if not abs(reward) <= MAX_REWARD:
+        if reward < 0:
+            raise ValueError(_LOW_REWARD)
+        if reward > 0:
+            raise ValueError(_HIGH_REWARD)
+        raise ValueError(_NAN_REWARD)
+    if outcome.wants_terms:
+        terms, n_valid = outcome.terms, 0
+        for index in range(len(terms)):  # Counting, unlike leaving early, vectorises.
+            n_valid += abs(terms[index]) <= MAX_REWARD
+        if n_valid < len(terms):
+            raise ValueError(_BAD_TERM)
+    return reward, terminated
 
 
 @compiled
 def likelihood(
     rules: Rules, agents: Ints, observations: IntMatrix, state: Ints, actions: Ints
 ) -> float:
-    return _call_for_float(rules.likelihood, (rules.params, agents, observations, state, actions))
+    chance = _call_for_float(rules.likelihood, (rules.params, agents, observations, state, actions))
+    if not -_ROUNDING <= chance <= _MAX_LIKELIHOOD:
+        raise ValueError("the model's likelihood gave no probability: nan, negative or infinite")
+    return max(chance, 0.0)
 
 
 @compiled

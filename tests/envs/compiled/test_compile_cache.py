@@ -40,7 +40,8 @@ class Installation:
 
     def __init__(self, folder):
         self.package, self.cache = folder / "mpomdp_envs", folder / "cache"
-        shutil.copytree(Path(mpomdp_envs.__file__).parent / "compiled", self.package / "compiled")
+        for part in ("compiled", "fingerprints"):
+            shutil.copytree(Path(mpomdp_envs.__file__).parent / part, self.package / part)
         self.write(__init__="", callee=CALLEE.format(1), caller=CALLER, constants="FACTOR = 10")
 
     def write(self, **modules):
