@@ -74,7 +74,9 @@ class Probe:
             after = _unwritten(self._state_limits)
             outcome.observations[:] = _unwritten(self.model.observation_limits)
             outcome.terms[:] = np.nan
-            reward, terminated = calls.step(self._rules, state, actions, rng, after, outcome)
+            reward, terminated = calls.unchecked_step(
+                self._rules, state, actions, rng, after, outcome
+            )
             return {
                 "state": after,
                 "observations": outcome.observations.copy() if observed else None,
@@ -196,8 +198,13 @@ class Probe:
                 state = self.show(outputs["state"])
                 raise self.mistake(kernel, f"gives {state}, outside the state_space {space}")
         for name in ("reward", "terms"):
-            if outputs.get(name) is not None and not np.isfinite(outputs[name]).all():
-                raise self.mistake(kernel, f"leaves `{name}` unset or not finite: {outputs[name]}")
+            if (values := outputs.get(name)) is None:
+                continue
+            if not np.isfinite(values).all():
+                raise self.mistake(kernel, f"leaves `{name}` unset or not finite: {values}")
+            if np.any(np.abs(values) > calls.MAX_REWARD):
+                limit = f"the limit on a reward's size is {calls.MAX_REWARD:g}"
+                raise self.mistake(kernel, f"gives `{name}` as {values}, but {limit}")
 
     def _pictures(self, values: dict[str, Any]) -> dict[str, Any]:
         if "state" in values:

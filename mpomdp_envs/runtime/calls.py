@@ -89,11 +89,18 @@ def observe_start(rules: Rules, state: Ints, observations: IntMatrix) -> None:
 
 
 @compiled
+def unchecked_step(
+    rules: Rules, state: Ints, actions: Ints, rng: Rng, next_state: Ints, outcome: Outcome
+) -> tuple[float, bool]:
+    return _call_for_step(rules.step, (rules.params, state, actions, rng, next_state, outcome))
+
+
+@compiled
 def step(
     rules: Rules, state: Ints, actions: Ints, rng: Rng, next_state: Ints, outcome: Outcome
 ) -> tuple[float, bool]:
-    arguments = rules.params, state, actions, rng, next_state, outcome
-    reward, terminated = _call_for_step(rules.step, arguments)
+    """Every simulated or real step passes here, so no search ever meets a wild reward."""
+    reward, terminated = unchecked_step(rules, state, actions, rng, next_state, outcome)
     if not abs(reward) <= MAX_REWARD:
         if reward < 0:
             raise ValueError(_LOW_REWARD)
