@@ -19,7 +19,10 @@ from typing import Any
 
 import numba
 import platformdirs
+from llvmlite import binding
 from numba.core import caching, compiler, serialize
+from numba.core.environment import Environment
+from numba.core.runtime import rtsys
 
 # Emits one INFO record for each function that has to be compiled.
 compile_log = logging.getLogger("mpomdp.compile")
@@ -64,12 +67,13 @@ class DiskCache(caching.NullCache):
         )
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
         with contextlib.suppress(OSError):
             stored = self._path(signature, context).read_bytes()
             checksum, payload = stored[:32], stored[32:]
             if hashlib.sha256(payload).digest() == checksum:
-                return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+                symbols, machine_code = pickle.loads(payload)
+                _provide(symbols, context)
+                return compiler.CompileResult._rebuild(context, *pickle.loads(machine_code))
         compile_log.info("compiling %s", self._name)
         self._missed = signature
         return None
@@ -77,7 +81,9 @@ class DiskCache(caching.NullCache):
     def save_overload(self, signature: Any, result: Any) -> None:
         if result.library.has_dynamic_globals or result.lifted:
             return
-        payload = serialize.dumps(result._reduce())
+        *parts, environments = result._reduce()
+        machine_code = serialize.dumps((*parts, tuple(map(_without_globals, environments))))
+        payload = pickle.dumps((_external_symbols(result.library), machine_code))
         path = self._path(self._missed, result.target_context)
         with contextlib.suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -87,6 +93,26 @@ class DiskCache(caching.NullCache):
                 draft.replace(path)
             if self._is_users:
                 _drop_oldest(path.parent)
+
+
+def _without_globals(environment: Any) -> Any:
+    """Only object mode reads them, and importing their module can take long."""
+    bare = Environment({"__name__": "numba"})
+    bare.consts[:], bare.env_name = environment.consts, environment.env_name
+    return bare
+
+
+def _external_symbols(library: Any) -> list[str]:
+    module = library._final_module
+    used = (*module.functions, *module.global_variables)
+    return [each.name for each in used if each.is_declaration and not each.name.startswith("llvm.")]
+
+
+def _provide(symbols: list[str], context: Any) -> None:
+    """Load only as much of Numba as the machine code needs: all of it takes 0.4 s."""
+    for load in (rtsys.initialize, type(context).refresh):
+        if not all(map(binding.address_of_symbol, symbols)):
+            load(context)
 
 
 def _drop_oldest(folder: Path) -> None:

@@ -261,7 +261,10 @@ def _is_settled(value: Any) -> bool:
 def _users_extend_numba() -> bool:
     """A method that a user adds to one of Numba's types is called with no trace in the globals."""
     added = (getattr(template, "_overload_func", None) for template in builtin_registry.attributes)
-    return any(isinstance(each, types.FunctionType) and is_users(each) for each in added)
+    modules = {function.__module__ for function in added if function is not None}
+    return any(
+        release_of(module) is None for module in modules if not str(module).startswith("numba.")
+    )
 
 
 class _Pickler(cloudpickle.Pickler):
