@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mpomdp_agents.beliefs.belief import Belief, DeprivationWarning
-    from mpomdp_agents.evaluation.evaluate import Evaluation, evaluate
+    from mpomdp_agents.evaluation.evaluate import evaluate
+    from mpomdp_agents.evaluation.outcomes import Evaluation, Trajectory
     from mpomdp_agents.offline.solution import solve
     from mpomdp_agents.options import IgnoredSettingWarning
     from mpomdp_agents.parts.filtering import make_filter
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from mpomdp_agents.planners import make, register
     from mpomdp_agents.policies.base import Policy
     from mpomdp_agents.policies.search_info import SearchInfo
+    from mpomdp_agents.reports.results import plot, report, score_arrays
+    from mpomdp_agents.studies.saving import save_results
     from mpomdp_agents.studies.study import run_study
     from mpomdp_envs.version import __version__
 
@@ -25,14 +28,19 @@ __all__ = [
     "IgnoredSettingWarning",
     "Policy",
     "SearchInfo",
+    "Trajectory",
     "__version__",
     "evaluate",
     "make",
     "make_filter",
     "maximize",
+    "plot",
     "register",
+    "report",
     "rollout_returns",
     "run_study",
+    "save_results",
+    "score_arrays",
     "solve",
 ]
 
@@ -40,17 +48,22 @@ __all__ = [
 _LAZY = {
     "Belief": "beliefs.belief",
     "DeprivationWarning": "beliefs.belief",
-    "Evaluation": "evaluation.evaluate",
+    "Evaluation": "evaluation.outcomes",
     "IgnoredSettingWarning": "options",
     "Policy": "policies.base",
     "SearchInfo": "policies.search_info",
+    "Trajectory": "evaluation.outcomes",
     "evaluate": "evaluation.evaluate",
     "make": "planners",
     "make_filter": "parts.filtering",
     "maximize": "parts.maximizing",
+    "plot": "reports.results",
     "register": "planners",
+    "report": "reports.results",
     "rollout_returns": "parts.rollouts",
     "run_study": "studies.study",
+    "save_results": "studies.saving",
+    "score_arrays": "reports.results",
     "solve": "offline.solution",
 }
 

@@ -85,6 +85,29 @@ NAMES = {
         "Belief": "mpomdp_agents.beliefs.belief.Belief",
         "DeprivationWarning": "mpomdp_agents.beliefs.belief.DeprivationWarning",
     },
+    "mpomdp_agents.reports.summaries": {
+        "differences": "mpomdp_agents.reports.differences.differences",
+    },
+    "mpomdp_agents.studies.cells": {
+        "import_reference": "mpomdp_agents.studies.references.import_reference",
+        **{
+            name: f"mpomdp_agents.studies.problems.{name}"
+            for name in [
+                "PER_EPISODE",
+                "build_env",
+                "locate_problem",
+                "problem_defaults",
+                "with_episode_seed",
+            ]
+        },
+    },
+    "mpomdp_agents.studies.records": {
+        "ResultWriter": "mpomdp_agents.studies.writer.ResultWriter",
+        **{
+            name: f"mpomdp_agents.studies.lines.{name}"
+            for name in ("FORMAT", "settings_fields", "settings_of")
+        },
+    },
     "mpomdp_agents.studies.setups": {"Settings": "mpomdp_agents.studies.setups.Setup"},
     "mpomdp_envs.compiled.functions": {"kernel": "mpomdp_envs.compiled.snapshots.kernel"},
 }

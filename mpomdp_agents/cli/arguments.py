@@ -4,34 +4,15 @@ import argparse
 import contextlib
 import json
 import math
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+from mpomdp_agents.cli.problem_flags import option_flags
 from mpomdp_agents.options import OPTIONS
 
-# Listed here because reading them off the problems would make help wait for Numba.
-ENV_OPTIONS = {
-    "n_agents": "the size of the team",
-    "max_cycles": "steps in an episode",
-    "discount": "the discount factor",
-    "n_levels": "FFG: fire levels",
-    "spread_chance": "FFG: that an unattended fire grows beside a burning house",
-    "growth_chance": "FFG: that an unattended fire grows by itself",
-    "extinguish_chance": "FFG: that one agent lowers a fire beside a burning house",
-    "flame_chances": "FFG: of seeing flames, by level, as 0.2,0.5,0.8",
-    "size": "MARS, CaptureTarget: the side of the grid",
-    "n_rocks": "MARS: the number of rocks",
-    "rocks": "MARS: their cells, as [[2,0],[0,1]]",
-    "layout_seed": "MARS: draws the rocks' cells; 'episode' draws them anew for each episode",
-    "penalty": "MARS: the cost of an illegal action",
-    "mask": "MARS: mask illegal actions",
-    "exit_reward": "MARS: for leaving to the east",
-    "rock_reward": "MARS: for a good rock, and the cost of a bad one",
-    "half_distance": "MARS: at which the sensor's efficiency halves",
-    "flicker": "CaptureTarget: the chance of missing a target in line",
-    "sensor_noise": "CaptureTarget: the chance of an inverted reading",
-    "pursuer_weight": "CaptureTarget: how much more the target fears the nearest agent",
-}
+_PROBLEM_FLAGS = option_flags()
+ENV_OPTIONS = {name: summary for name, (_, summary) in _PROBLEM_FLAGS.items()}
 _ALIASES = {"n_agents": ["--agents"]}
 _PLANNER_FLAGS = {k: v for k, v in OPTIONS.items() if k != "seed" and v.kind is not object}
 _WORDS = {"true": True, "false": False, "none": None}
@@ -52,6 +33,19 @@ def value(text: str) -> Any:
     return text
 
 
+def integer(text: str) -> int:
+    """Also in the form 1e3."""
+    number = _whole(text)
+    if type(number) is not int:
+        raise argparse.ArgumentTypeError(f"expected an integer, not {text!r}")
+    return number
+
+
+def _whole(text: str) -> Any:
+    number = value(text)
+    return int(number) if isinstance(number, float) and number.is_integer() else number
+
+
 def assignment(text: str) -> tuple[str, str]:
     name, equals, rest = text.partition("=")
     if not equals or not name.strip():
@@ -67,11 +61,12 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     """The problem and every environment option. Read them with `env_options` or `make_env`."""
     parser.add_argument(
         "problem",
-        help="FFG, MARS, CaptureTarget, a .dpomdp or .pomdp file, or module:function for a model",
+        help="a problem or task from mpomdp list, a .dpomdp or .pomdp file, or MODULE:NAME or "
+        "FILE.py:NAME for a model of your own",
     )
     group = parser.add_argument_group("environment options (mpomdp list shows the defaults)")
-    for name, summary in ENV_OPTIONS.items():
-        _add_option(group, "env", name, bool if name == "mask" else object, summary)
+    for name, (is_switch, summary) in _PROBLEM_FLAGS.items():
+        _add_option(group, "env", name, bool if is_switch else object, summary)
     group.add_argument(
         "--env",
         type=assignment,
@@ -87,6 +82,13 @@ def add_planner_arguments(parser: argparse.ArgumentParser) -> None:
     for name, option in _PLANNER_FLAGS.items():
         _add_option(group, "planner", name, option.kind, option.help)
     group.add_argument(
+        "--option",
+        type=assignment,
+        action="append",
+        metavar="NAME=VALUE",
+        help="an option of your own planners and policies, for those that take it",
+    )
+    group.add_argument(
         "--planning-model",
         type=assignment,
         action="append",
@@ -98,7 +100,11 @@ def add_planner_arguments(parser: argparse.ArgumentParser) -> None:
 def add_running_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FILE.jsonl", help="save each episode here, and resume")
     parser.add_argument(
-        "--jobs", type=int, default=-1, metavar="N", help="worker processes (default: all cores)"
+        "--jobs",
+        type=integer,
+        default=-1,
+        metavar="N",
+        help="worker processes (default: all cores)",
     )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
@@ -114,23 +120,44 @@ def planner_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return _given(arguments, "planner")
 
 
+def options_by_planner(
+    arguments: argparse.Namespace, factories: Mapping[str, Any]
+) -> dict[str, dict[str, Any]]:
+    """`factories` has the user's by name, and None for a built-in planner."""
+    from mpomdp_agents.studies.cells import plans, takes
+
+    own, shared = assigned(arguments.option), planner_options(arguments)
+    found = {}
+    for name, factory in factories.items():
+        taken = [k for k in own if (k in _PLANNER_FLAGS if factory is None else takes(factory, k))]
+        found[name] = (shared if plans(name, factory) else {}) | {k: own[k] for k in taken}
+    for option in own:
+        if not any(option in options for options in found.values()):
+            raise ValueError(f"--option {option} is no option of {', '.join(factories)}")
+    return found
+
+
 def make_env(arguments: argparse.Namespace, seed: int = 0, **changes: Any) -> Any:
     """The parallel environment. `seed` is the episode's, for `--layout-seed episode`."""
-    from mpomdp_agents.studies import cells
+    from mpomdp_agents.studies import problems
 
-    options = cells.with_episode_seed(env_options(arguments) | changes, seed)
-    return cells.build_env(cells.locate_problem(arguments.problem, "."), options)
+    options = problems.with_episode_seed(env_options(arguments) | changes, seed)
+    return problems.build_env(problems.locate_problem(arguments.problem, "."), options)
 
 
 def make_policy(arguments: argparse.Namespace, planner: str, env: Any, seed: int = 0) -> Any:
     """A policy with the planner options, for the episode that `env.reset(seed=seed)` begins."""
+    from mpomdp_agents import planners
     from mpomdp_agents.evaluation.episodes import policy_seed
-    from mpomdp_agents.planners import make
+    from mpomdp_agents.studies.cells import UserCode
 
-    options = planner_options(arguments)
+    factory = UserCode().planner(planner)
+    options = options_by_planner(arguments, {planner: factory})[planner]
     if changes := assigned(arguments.planning_model):
         options["planning_model"] = make_env(arguments, seed, **changes).model
-    return make(planner, env, seed=policy_seed(seed), **options)
+    if factory is not None:
+        planners.register(planner := re.sub(r"\W", "_", planner)[-100:], factory)
+    return planners.make(planner, env, seed=policy_seed(seed), **options)
 
 
 def _add_option(group: Any, owner: str, name: str, kind: type, summary: str) -> None:
@@ -141,7 +168,9 @@ def _add_option(group: Any, owner: str, name: str, kind: type, summary: str) -> 
         group.add_argument(*flags, action=argparse.BooleanOptionalAction, help=summary, **common)
     else:
         metavar = {int: "N", float: "X"}.get(kind, "VALUE")
-        group.add_argument(*flags, type=value, metavar=metavar, help=summary, **common)
+        group.add_argument(
+            *flags, type=_whole if kind is int else value, metavar=metavar, help=summary, **common
+        )
 
 
 def _given(arguments: argparse.Namespace, owner: str) -> dict[str, Any]:

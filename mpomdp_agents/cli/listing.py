@@ -12,10 +12,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from mpomdp_agents.planners import PLANNERS
-    from mpomdp_agents.studies.cells import problem_defaults
+    from mpomdp_agents.studies.problems import problem_defaults
     from mpomdp_agents.studies.study_files import read_study, ready_studies
     from mpomdp_agents.studies.text import show
-    from mpomdp_envs.registry import PROBLEMS
+    from mpomdp_envs.problems import PROBLEMS
+    from mpomdp_envs.tasks import TASKS
 
     problems = {
         name: " ".join(
@@ -24,9 +25,15 @@ def run(arguments: argparse.Namespace) -> int:
         )
         for name in PROBLEMS
     }
+    tasks = {
+        task.name: f"{task.summary}; "
+        + ", ".join(f"{planner} {score.discounted:z.3g}" for planner, score in task.scores.items())
+        for task in TASKS.values()
+    }
     studies = {name: read_study(path)["description"] for name, path in ready_studies().items()}
     sections = [
         _section("Problems, with their options", problems),
+        _section("Tasks, with the returns of the baselines and the reference", tasks),
         _section("Planners", {name: planner.summary for name, planner in PLANNERS.items()}),
         _section("Ready studies", studies),
     ]

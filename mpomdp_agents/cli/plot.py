@@ -7,8 +7,7 @@ from typing import Any
 
 from mpomdp_agents.cli import showing
 from mpomdp_agents.cli.arguments import assigned, assignment, value
-
-_SUFFIXES = (".png", ".svg", ".pdf")
+from mpomdp_agents.reports.metrics import PICTURES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,22 +35,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from mpomdp_agents.reports.panels import Reference
-    from mpomdp_agents.reports.plots import save_plot
+    from mpomdp_agents.reports.results import plot
 
-    summaries = showing.read_summaries(arguments)
     out = arguments.out or Path(arguments.files[0]).with_suffix(".png")
-    if out.exists() and any(out.samefile(path) for path in arguments.files):
-        raise ValueError(f"the figure would overwrite the results in {out}")
-    references = [Reference(*given) for given in arguments.reference]
-    save_plot(summaries, out, arguments.x, arguments.metric, references)
+    plot(
+        arguments.files,
+        out,
+        x=arguments.x,
+        metric=arguments.metric,
+        where=showing.conditions(arguments),
+        references=arguments.reference,
+    )
     print(f"wrote {out}")
     return 0
 
 
 def _picture(text: str) -> Path:
-    if Path(text).suffix.lower() not in _SUFFIXES:
-        raise argparse.ArgumentTypeError(f"{text!r} must end in one of {', '.join(_SUFFIXES)}")
+    if Path(text).suffix.lower() not in PICTURES:
+        raise argparse.ArgumentTypeError(f"{text!r} must end in one of {', '.join(PICTURES)}")
     return Path(text)
 
 

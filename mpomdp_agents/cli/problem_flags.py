@@ -6,6 +6,24 @@ from pathlib import Path
 from typing import Any
 
 
+def option_flags() -> dict[str, tuple[bool, str]]:
+    """By option: whether it is a switch, and its help, with the problems that have it."""
+    declared = declared_options()
+    flags = {}
+    for name in dict.fromkeys(name for options in declared.values() for name in options):
+        owners: dict[str, list[str]] = {}
+        for problem, options in declared.items():
+            if name in options:
+                is_switch, text = options[name]
+                owners.setdefault(text, []).append(problem)
+        meanings = [
+            text if len(problems) == len(declared) else f"{', '.join(problems)}: {text}"
+            for text, problems in owners.items()
+        ]
+        flags[name] = is_switch, "; ".join(meanings)
+    return flags
+
+
 def declared_options() -> dict[str, dict[str, tuple[bool, str]]]:
     """By problem and option: whether it is a switch, and its help."""
     package: Any = importlib.util.find_spec("mpomdp_envs")

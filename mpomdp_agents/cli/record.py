@@ -15,10 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", default="episode.gif", metavar="FILE.gif", help="default: episode.gif"
     )
-    parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    parser.add_argument("--seed", type=shared.integer, default=0, metavar="N", help="default: 0")
     parser.add_argument(
         "--episode",
-        type=int,
+        type=shared.integer,
         default=0,
         metavar="N",
         help="which episode of `mpomdp run` with this seed (default: 0)",

@@ -1,8 +1,12 @@
 """`mpomdp report`: tables from result files."""
 
 import argparse
+import logging
+from pathlib import Path
 
 from mpomdp_agents.cli import showing
+
+_log = logging.getLogger("mpomdp.report")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,13 +17,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="show only the metric, with a column for each value of this setting, such as n_agents",
     )
+    parser.add_argument(
+        "--aggregate",
+        action="store_true",
+        help="one figure per planner: the interquartile mean over tasks and training seeds",
+    )
+    parser.add_argument(
+        "--arrays",
+        type=_archive,
+        metavar="FILE.npz",
+        help="also save normalised scores for rliable: by planner, an array [training seed, task]",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
     from mpomdp_agents.reports.tables import render
 
     summaries = showing.read_summaries(arguments)
-    print(
-        render(summaries, arguments.format, arguments.metric, arguments.against, arguments.columns)
-    )
+    view = arguments.format, arguments.metric, arguments.against, arguments.columns
+    print(render(summaries, *view, arguments.aggregate))
+    if arguments.arrays is not None:
+        from mpomdp_agents.reports.aggregates import methods_of, write_arrays
+
+        methods = methods_of(summaries, arguments.metric)
+        write_arrays({method.name: method.scores for method in methods}, arguments.arrays)
+        _log.info("wrote %s, whose columns are %s", arguments.arrays, ", ".join(methods[0].runs))
     return 0
+
+
+def _archive(text: str) -> Path:
+    if Path(text).suffix.lower() != ".npz":
+        raise argparse.ArgumentTypeError(f"{text!r} must end in .npz")
+    return Path(text)

@@ -5,7 +5,7 @@ import logging
 from typing import TYPE_CHECKING
 
 from mpomdp_agents.cli.arguments import assignment, value
-from mpomdp_agents.reports.metrics import METRICS
+from mpomdp_agents.reports.metrics import FORMATS, METRICS
 from mpomdp_agents.studies.text import show
 
 if TYPE_CHECKING:
@@ -22,8 +22,7 @@ def add_metric_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def add_table_arguments(parser: argparse.ArgumentParser) -> None:
-    formats = ("text", "markdown", "csv", "latex", "json")
-    parser.add_argument("--format", choices=formats, default="text", help="default: text")
+    parser.add_argument("--format", choices=FORMATS, default="text", help="default: text")
     parser.add_argument(
         "--json", dest="format", action="store_const", const="json", help="--format json"
     )
@@ -42,22 +41,17 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_summaries(arguments: argparse.Namespace) -> "list[Summary]":
-    from mpomdp_agents.reports.summaries import select, summarize
-    from mpomdp_agents.studies.records import read_results
-
-    records = []
-    for path in arguments.files:
-        contents = read_results(path)
-        records += contents.records
-        if contents.torn_bytes:
-            _log.warning("%s ends in an unfinished line, which is left out", path)
-    if not records:
-        raise ValueError(f"there are no episodes in {', '.join(arguments.files)}")
+def conditions(arguments: argparse.Namespace) -> dict[str, list[str]]:
     wanted: dict[str, list[str]] = {}
     for name, text in arguments.where or ():
         wanted.setdefault(name, []).extend(dict.fromkeys([text, show(value(text))]))
-    return select(summarize(records), wanted)
+    return wanted
+
+
+def read_summaries(arguments: argparse.Namespace) -> "list[Summary]":
+    from mpomdp_agents.reports.results import summaries_of
+
+    return summaries_of(arguments.files, conditions(arguments))
 
 
 def check_against(arguments: argparse.Namespace, labels: list[str]) -> None:
@@ -70,13 +64,11 @@ def check_against(arguments: argparse.Namespace, labels: list[str]) -> None:
 
 def print_result(arguments: argparse.Namespace, result: "StudyResult") -> int:
     """Show what a run has found, and return its exit status."""
-    from mpomdp_agents.reports.summaries import summarize
+    from mpomdp_agents.reports.summaries import summarize_runs
     from mpomdp_agents.reports.tables import render
 
-    if summaries := summarize(result.records):
-        played = any(cell.label == arguments.against for cell in summaries)
-        against = arguments.against if played else None
-        print(render(summaries, arguments.format, arguments.metric, against))
+    if summaries := summarize_runs(result.runs):
+        print(render(summaries, arguments.format, arguments.metric, arguments.against))
     if result.failures:
         again = "; the same command tries them again" if arguments.out else ""
         _log.error("error: %d episodes failed and are left out%s", len(result.failures), again)

@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -20,27 +19,17 @@ from mpomdp_agents.beliefs.belief import DeprivationWarning
 from mpomdp_agents.evaluation import outside
 from mpomdp_agents.evaluation.clock import running_clock
 from mpomdp_agents.evaluation.interrupts import reraise_interrupt
+from mpomdp_agents.evaluation.outcomes import Played, Trajectory
+from mpomdp_agents.evaluation.rewards import Total, beneath_wrappers
+from mpomdp_agents.policies.base import Policy
+from mpomdp_agents.policies.factories import call_factory
 from mpomdp_envs.model import Model
 from mpomdp_envs.registry import as_model, make_team
+from mpomdp_envs.tasks import task_of
 
 Planner = str | Callable[..., Any]
 SEED_RANGE = 2**31
 _SINGLE_VIEWS = (ParallelEnv, AECEnv, gymnasium.Env)
-
-
-@dataclasses.dataclass
-class Played:
-    discounted: float = 0.0
-    undiscounted: float = 0.0
-    terminated: bool = False
-    decision_seconds: list[float] = dataclasses.field(default_factory=list)
-    simulations: list[int] = dataclasses.field(default_factory=list)
-    deprivations: int = 0
-    seconds: float = 0.0  # of the whole episode
-
-    @property
-    def steps(self) -> int:
-        return len(self.decision_seconds)
 
 
 def episode_seed(seed: int, episode: int) -> int:
@@ -91,29 +80,70 @@ def _one_of(vector: Any) -> Any:
 
 
 def play(
-    source: Any, planner: Planner, options: Mapping[str, Any], seed: int, limit: float = math.inf
+    source: Any,
+    planner: Planner,
+    options: Mapping[str, Any],
+    seed: int,
+    limit: float = math.inf,
+    keep: bool = False,
 ) -> Played:
-    """The environment and the policy are new, so nothing carries over from another episode."""
+    """The environment and the policy are new, so nothing carries over from another episode.
+
+    `limit` is the most steps to play, and `keep` asks for the trajectory.
+    """
     with contextlib.ExitStack() as stack:
         clock = stack.enter_context(running_clock())
         began = clock()
         env, own_seed = playable(source, seed), policy_seed(seed)
         stack.enter_context(warnings.catch_warnings(action="ignore", category=DeprivationWarning))
-        if isinstance(planner, str):
-            policy = planners.make(planner, env, **options)
+        if is_built_in(planner):
+            policy = planners.build(str(planner), env, dict(options))
         else:
             stack.enter_context(outside.seeded_globals(own_seed))
             outside.seed_spaces(env, own_seed)
-            policy = planner(env, **options)
+            policy = users_policy(planner, env, options, own_seed)
             # Again, as making the policy may have imported torch or drawn only on first use.
             stack.enter_context(outside.seeded_globals(own_seed ^ 1))
-        played = _loop(env, policy, outside.start_policy(policy, env, own_seed), seed, limit, clock)
+        act = outside.start_policy(policy, env, own_seed)
+        played = Played(trajectory=Trajectory(seed) if keep else None)
+        shown = Total(env.unwrapped.discount)
+        with beneath_wrappers(env, shown) as own:
+            _loop(env, policy, act, seed, limit, clock, played, shown)
+        _conclude(played, env.unwrapped, shown, own)
         played.seconds = max(clock() - began, 0.0)
     return played
 
 
+def users_policy(planner: Planner, env: Any, options: Mapping[str, Any], seed: int) -> Any:
+    """A subclass of `Policy` is made as if it had been registered."""
+    if isinstance(planner, str):
+        return planners.build(planner, env, {**options, "seed": seed})
+    if not is_policy_class(planner):
+        return planner(env, **options)
+    own = dict(options)
+    if (rules := own.pop("planning_model", None)) is not None:
+        env = mpomdp_envs.make(model_of(rules)[0], max_cycles=model_of(env)[1])
+    return call_factory(planner.__name__, planner, env, seed, own)
+
+
+def is_policy_class(factory: Any) -> bool:
+    return isinstance(factory, type) and issubclass(factory, Policy)
+
+
+def is_built_in(planner: Planner) -> bool:
+    return isinstance(planner, str) and planners.registered(planner) is None
+
+
+def adopt(planner: Planner, factory: Any) -> None:
+    """Let this process know a planner that was registered in another."""
+    if factory is not None and planners.registered(str(planner)) is not factory:
+        planners.register(str(planner), factory)
+
+
 def compile_ahead(source: Any, planner: str, options: Mapping[str, Any], seed: int) -> None:
     """Fill the disk cache once, so that the workers do not all compile the same code."""
+    if not is_built_in(planner):  # There is no telling how to make it brief.
+        return
     brief = {name: value for name, value in options.items() if name != "time_limit"}
     try:
         play(source, planner, {**brief, "simulations": 16}, seed, limit=2)
@@ -122,12 +152,20 @@ def compile_ahead(source: Any, planner: str, options: Mapping[str, Any], seed: i
 
 
 def _loop(
-    env: Any, policy: Any, act: outside.Act, seed: int, limit: float, clock: Callable[[], float]
-) -> Played:
-    discount = rules_of(env).discount
-    played, weight, truncated = Played(), 1.0, False
+    env: Any,
+    policy: Any,
+    act: outside.Act,
+    seed: int,
+    limit: float,
+    clock: Callable[[], float],
+    played: Played,
+    total: Total,
+) -> None:
     observations, infos = env.reset(seed=seed)
-    while not (played.terminated or truncated) and played.steps < limit:
+    kept = played.trajectory
+    if kept is not None:
+        _keep_situation(kept, env, observations, infos)
+    while not total.ended and total.steps < limit:
         began = clock()
         actions = act(observations, infos)
         played.decision_seconds.append(max(clock() - began, 0.0))
@@ -135,15 +173,27 @@ def _loop(
         played.simulations.append(int(getattr(search, "simulations", 0)))
         played.deprivations = int(getattr(search, "deprivations", played.deprivations))
 
-        observations, reward, terminated, truncated, infos = env.step(actions)
-        if isinstance(reward, Mapping):
-            agent = next(iter(reward))
-            reward = infos.get(agent, {}).get("team_reward", reward[agent])
-            terminated, truncated = terminated[agent], truncated[agent]
-        if not math.isfinite(reward):
-            raise ValueError(f"the reward at step {played.steps} is {reward}")
-        played.discounted += weight * float(reward)
-        played.undiscounted += float(reward)
-        played.terminated = bool(terminated)
-        weight *= discount
-    return played
+        step = env.step(actions)
+        total.add(step)
+        observations, infos = step[0], step[4]
+        if kept is not None:
+            kept.actions.append(copy.deepcopy(actions))
+            kept.rewards.append(copy.deepcopy(step[1]))
+            kept.terminated = total.terminated
+            _keep_situation(kept, env, observations, infos)
+
+
+def _keep_situation(kept: Trajectory, env: Any, observations: Any, infos: Any) -> None:
+    """Copies, since a policy or a wrapper may write to them later."""
+    kept.observations.append(copy.deepcopy(observations))
+    kept.infos.append(copy.deepcopy(infos))
+    kept.states.append(env.unwrapped.state())
+
+
+def _conclude(played: Played, view: Any, shown: Total, own: Total) -> None:
+    played.discounted, played.undiscounted = shown.discounted, shown.undiscounted
+    played.terminated = shown.terminated
+    played.problem_returns = own.discounted, own.undiscounted
+    played.horizon = view.max_cycles if own.ended else own.steps
+    task = task_of(view, played.horizon)
+    played.task = None if task is None else task.id

@@ -1,53 +1,31 @@
 """`evaluate`: many episodes of one planner."""
 
-import dataclasses
+import contextlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import joblib
 import numpy as np
 from gymnasium.vector import VectorEnv
-from numpy.typing import NDArray
+from joblib.externals.loky import BrokenProcessPool
 
 from mpomdp_agents import planners
 from mpomdp_agents.beliefs.belief import DeprivationWarning
+from mpomdp_agents.evaluation import crashes
 from mpomdp_agents.evaluation import episodes as single
-from mpomdp_agents.evaluation.intervals import student
+from mpomdp_agents.evaluation.collecting import Collected, Job
+from mpomdp_agents.evaluation.outcomes import Evaluation, Played
+from mpomdp_agents.evaluation.parcels import Parcel, StaleCodeError
 from mpomdp_agents.evaluation.progress import progress_bar
-from mpomdp_envs.validation import check_int
+from mpomdp_agents.options import IgnoredSettingWarning
+from mpomdp_envs.validation import check_bool, check_int
 
 MAX_EPISODES = 10_000_000
 MAX_SEED = 2**63 - 1
 _MAX_JOBS = 4096
 _BATCHES_PER_JOB = 50  # so that no worker idles long at the end
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Evaluation:
-    """Each array has one entry per episode, in the order of `seeds`."""
-
-    seeds: NDArray[np.int64]  # what `env.reset` was given
-    returns: NDArray[np.float64]  # discounted
-    undiscounted_returns: NDArray[np.float64]
-    steps: NDArray[np.int64]
-    terminated: NDArray[np.bool_]
-    seconds: NDArray[np.float64]  # spent deciding
-    simulations: NDArray[np.int64]
-    deprivations: NDArray[np.int64]
-
-    @property
-    def mean(self) -> float:
-        """Of the discounted returns."""
-        return student(self.returns).mean
-
-    @property
-    def ci(self) -> float:
-        """The half-width of the 95% Student interval around `mean`; NaN for one episode."""
-        return student(self.returns).half_width
-
-    def __repr__(self) -> str:
-        return f"Evaluation(mean={self.mean:.4g}, ci={self.ci:.3g}, episodes={len(self.returns)})"
+_WARM_UP = range(0)
 
 
 def evaluate(
@@ -58,52 +36,57 @@ def evaluate(
     seed: int = 0,
     jobs: int = 1,
     progress: bool = True,
+    trajectories: bool = False,
     **options: Any,
 ) -> Evaluation:
-    """Play episodes. Episode k starts alike for every planner, whatever the number of `jobs`.
+    """Play episodes with a planner, or with a policy of your own.
 
-    `env` is an environment in any view, a model, or a function from an episode's seed to one.
-    `planner` is a name, or a function `(env, **options)` that makes any policy.
-    `jobs` is the number of processes, or -1 for all cores. See docs/command.md.
+    Each episode gets a new policy, and a copy of `env` with its wrappers. If one raises, so does
+    this, with the episode's seed in a note.
+
+    Args:
+        env: An environment in any view, a model, or a function from an episode's seed to one.
+        planner: A name that `make` takes, or a function `(env, **options)` that makes a policy:
+            a callable from observations to actions, or on the Gymnasium view an object with
+            Stable-Baselines3's `predict`. For a trained one, pass `lambda env: policy`.
+        episodes: How many to play.
+        seed: With k, it fixes episode k, for every planner and any number of `jobs`.
+        jobs: Processes, or -1 for all cores. They run your code as it is now in this one.
+        progress: Show a progress bar.
+        trajectories: Keep every step of every episode.
+        **options: The planner's.
+
+    Returns:
+        An `Evaluation`, with `mean`, `ci`, `normalized`, and arrays by episode.
     """
     episodes = check_int("episodes", episodes, 1, MAX_EPISODES)
-    first = single.episode_seed(check_int("seed", seed, 0, MAX_SEED), 0)
-    seeds = (first + np.arange(episodes)) % single.SEED_RANGE
+    seed = check_int("seed", seed, 0, MAX_SEED)
+    first = single.episode_seed(seed, 0)
     jobs = min(count_jobs(jobs), episodes)
+    _check_planner(planner)
     if isinstance(env, VectorEnv):  # It may hold processes, which cannot be sent to workers.
         env = single.playable(env, first)
-    _check(env, planner, options, first)
-    if jobs > 1 and isinstance(planner, str):
-        single.compile_ahead(env, planner, options, first)
-
-    tasks = (
-        joblib.delayed(_play)(env, planner, options, episode, own_seed)
-        for episode, own_seed in enumerate(seeds.tolist())
-    )
-    parallel = joblib.Parallel(
-        jobs,
-        return_as="generator_unordered",
-        batch_size=max(episodes // (jobs * _BATCHES_PER_JOB), 1),
-        max_nbytes=None,  # Memory-mapped arrays would be read-only, which compiled models refuse.
-    )
-    rows = np.empty((7, episodes))
-    with progress_bar(episodes, progress) as bar:
-        for episode, row in parallel(tasks):
-            rows[:, episode] = row
-            bar.update()
-    result = Evaluation(
-        seeds=seeds,
-        returns=rows[0],
-        undiscounted_returns=rows[1],
-        steps=rows[2].astype(np.int64),
-        terminated=rows[3].astype(bool),
-        seconds=rows[4],
-        simulations=rows[5].astype(np.int64),
-        deprivations=rows[6].astype(np.int64),
-    )
-    if deprived := np.count_nonzero(result.deprivations):
-        message = f"the belief ran empty in {deprived} of {episodes} episodes; see .deprivations"
-        warnings.warn(message, DeprivationWarning, stacklevel=2)
+    example = single.playable(env, first)
+    model, name = single.rules_of(example), planner if isinstance(planner, str) else None
+    factory = None if name is None else planners.registered(name)
+    job = Job(env, planner, factory, options, first, check_bool("trajectories", trajectories))
+    collected, parcel = Collected(job, model, seed, episodes), Parcel(job)
+    may_crash = crashes.has_users_kernels(model)
+    with crashes.crashes_explained() if may_crash else contextlib.nullcontext():
+        if name is not None and jobs > 1 and may_crash:
+            list(_outcomes(parcel, [_WARM_UP], jobs))
+        if name is not None:
+            _check_options(name, example, options)
+            if jobs > 1 and not may_crash:
+                single.compile_ahead(env, name, options, first)
+        size = max(episodes // (jobs * _BATCHES_PER_JOB), 1)
+        batches = [range(at, min(at + size, episodes)) for at in range(0, episodes, size)]
+        with progress_bar(episodes, progress) as bar:
+            for episode, played in _outcomes(parcel, batches, jobs):
+                collected.add(episode, played)
+                bar.update()
+    result = collected.evaluation()
+    _warn(result)
     return result
 
 
@@ -113,31 +96,74 @@ def count_jobs(jobs: Any) -> int:
     return check_int("jobs, unless it is -1 for all cores,", jobs, 1, _MAX_JOBS)
 
 
-def _check(env: Any, planner: Any, options: Mapping[str, Any], seed: int) -> None:
-    """Raise here what every episode would raise."""
-    if isinstance(planner, str):
-        planners.make(planner, single.playable(env, seed), **options)
-    elif not callable(planner) or hasattr(planner, "predict"):
+def _check_planner(planner: Any) -> None:
+    is_a_policy = hasattr(planner, "predict") and not isinstance(planner, type)
+    if not isinstance(planner, str) and (is_a_policy or not callable(planner)):
         raise TypeError(
             "planner must be a name, or a function that makes a policy from an environment "
             f"(such as lambda env: policy), not {planner!r:.200}"
         )
 
 
-def _play(
-    env: Any, planner: single.Planner, options: Mapping[str, Any], episode: int, seed: int
-) -> tuple[int, tuple[float, ...]]:
+def _check_options(planner: str, env: Any, options: dict[str, Any]) -> None:
+    """Raise what every episode would raise. A planner that prepares does it here, once."""
+    policy = planners.build(planner, env, options)
+    for option, reason in planners.ignored_options(planner, policy, options).items():
+        message = f"{option} has no effect on {planner}: {reason}"
+        warnings.warn(message, IgnoredSettingWarning, stacklevel=3)
+
+
+def _outcomes(parcel: Parcel, batches: Sequence[range], jobs: int) -> Iterator[tuple[int, Played]]:
+    if jobs == 1:
+        yield from (pair for batch in batches for pair in _play(parcel.open(), batch))
+        return
+    while batches:
+        parallel = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1)
+        tasks = [joblib.delayed(_play_in_worker)(parcel, batch) for batch in batches]
+        batches, refusal = [], None
+        try:
+            for batch, outcome in parallel(tasks):
+                if isinstance(outcome, StaleCodeError):
+                    batches.append(batch)
+                    refusal = outcome
+                else:
+                    yield from outcome
+        except BrokenProcessPool as error:
+            raise type(error)(f"a worker died; {crashes.HINT}. {error}") from None
+        if refusal is not None:
+            parcel.repack(refusal)
+
+
+def _play_in_worker(parcel: Parcel, batch: range) -> tuple[range, Any]:
     try:
-        played = single.play(env, planner, options, seed)
-    except Exception as error:
-        error.add_note(f"in episode {episode}, with seed {seed}")
-        raise
-    return episode, (
-        played.discounted,
-        played.undiscounted,
-        played.steps,
-        played.terminated,
-        sum(played.decision_seconds),
-        sum(played.simulations),
-        played.deprivations,
-    )
+        job = parcel.open()
+    except StaleCodeError as refusal:
+        return batch, refusal
+    single.adopt(job.planner, job.factory)
+    if batch == _WARM_UP:
+        single.compile_ahead(job.env, job.planner, job.options, job.first_seed)
+    return batch, list(_play(job, batch))
+
+
+def _play(job: Job, batch: range) -> Iterator[tuple[int, Played]]:
+    for episode in batch:
+        seed = (job.first_seed + episode) % single.SEED_RANGE
+        try:
+            played = single.play(job.env, job.planner, job.options, seed, keep=job.trajectories)
+        except Exception as error:
+            error.add_note(f"in episode {episode}, with seed {seed}")
+            raise
+        yield episode, played
+
+
+def _warn(result: Evaluation) -> None:
+    if deprived := np.count_nonzero(result.deprivations):
+        count = len(result.returns)
+        message = f"the belief ran empty in {deprived} of {count} episodes; see .deprivations"
+        warnings.warn(message, DeprivationWarning, stacklevel=3)
+    if not np.allclose(result.returns, result.problem_returns, rtol=1e-5, atol=1e-9):
+        warnings.warn(
+            f"a wrapper changes the rewards: the mean return is {result.mean:.4g} through it, "
+            f"but {result.problem_returns.mean():.4g} in the problem itself; see .problem_returns",
+            stacklevel=3,
+        )

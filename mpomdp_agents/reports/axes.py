@@ -8,7 +8,7 @@ from typing import Any
 
 from mpomdp_agents.reports.panels import Panel, Reference, phrase, position
 from mpomdp_agents.reports.styles import Style
-from mpomdp_agents.reports.summaries import Summary
+from mpomdp_agents.reports.summaries import Summary, left_out
 from mpomdp_agents.studies.text import printable
 
 AXIS_NAMES = {
@@ -133,6 +133,12 @@ def _draw_bars(
         elinewidth=0.8,
         **style._asdict(),
     )
+    for place, cell, (mean, _, _) in zip(places, cells, estimates, strict=True):
+        if absent := left_out([cell]):
+            # A cell without a mean is marked at the foot of the panel.
+            height, system = (0.02, "axes fraction") if math.isnan(mean) else (mean, "data")
+            look = {"color": style.color, "fontsize": 6, "textcoords": "offset points"}
+            axes.annotate(absent, (place, height), (3, 3), ("data", system), **look)
 
 
 def _draw_reference(axes: Any, reference: Reference, left: float, right: float) -> None:

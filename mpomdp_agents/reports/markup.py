@@ -94,6 +94,8 @@ def as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def _width(text: str) -> int:
+    if text.replace("±", "").isascii():
+        return len(text)
     return sum(
         0 if unicodedata.combining(letter) else 1 + (unicodedata.east_asian_width(letter) in "WF")
         for letter in text
@@ -113,7 +115,8 @@ def _latex(text: str) -> str:
 
 
 def _math(number: str) -> str:
-    return "$" + number.replace("±", r"\pm").replace(" [", r"\ [") + "$" if number else ""
+    worded = re.sub(" [a-z]+", r"\\mbox{\g<0>}", number)  # as in "3 failed"
+    return "$" + worded.replace("±", r"\pm").replace(" [", r"\ [") + "$" if number else ""
 
 
 def _csv(value: Any) -> Any:

@@ -3,6 +3,9 @@
 METRICS = {
     "return": "return",
     "undiscounted_return": "undiscounted return",
+    "normalized": "normalised score",
     "terminated": "terminated",
     "steps": "steps to end",
 }
+FORMATS = ("text", "markdown", "csv", "latex", "json")
+PICTURES = (".png", ".svg", ".pdf")

@@ -8,6 +8,7 @@ from mpomdp_agents.reports.summaries import Summary, group, order, varying
 from mpomdp_agents.studies.setups import canonical
 from mpomdp_agents.studies.text import show
 
+_MAX_PANELS = 36
 _BUDGETS = ("simulations", "time_limit")
 
 
@@ -75,6 +76,7 @@ def arrange(summaries: Sequence[Summary], x: str) -> list[Panel]:
             for options, members in _split(world, x):
                 details = [phrase(name, value) for name, value in options.items()]
                 panels.append(Panel(title + details, canonical(title), group(members, ["label"])))
+            _check_count(len(panels))
     return panels
 
 
@@ -95,11 +97,20 @@ def _split(cells: Sequence[Summary], x: str) -> list[tuple[dict[str, Any], list[
     for need in sorted(needs.values(), key=len, reverse=True):
         if not any(need.items() <= options.items() for options in chosen):
             chosen.append(need)
+            _check_count(len(chosen))
     chosen.sort(key=lambda options: [order(options.get(name)) for name in names])
     return [
         (options, [cell for cell in cells if needs[cell].items() <= options.items()])
         for options in chosen
     ]
+
+
+def _check_count(panels: int) -> None:
+    if panels > _MAX_PANELS:
+        raise ValueError(
+            f"these results make more than the {_MAX_PANELS} panels that a figure holds: "
+            "choose some with --where"
+        )
 
 
 def phrase(name: str, value: Any) -> str:

@@ -11,11 +11,10 @@ from mpomdp_agents.reports.axes import AXIS_NAMES, draw_panel
 from mpomdp_agents.reports.metrics import METRICS
 from mpomdp_agents.reports.panels import Reference, arrange, choose_x
 from mpomdp_agents.reports.styles import styles_for
-from mpomdp_agents.reports.summaries import Summary
+from mpomdp_agents.reports.summaries import Summary, group, left_out
 from mpomdp_agents.studies.text import printable, show
 from mpomdp_envs.extras import import_extra
 
-_MAX_PANELS = 36
 _WIDTH, _PANEL_HEIGHT = 7.0, 2.7  # inches; the width is that of a page's text
 _LOOK: Any = {
     "font.size": 8,
@@ -38,19 +37,25 @@ _LOOK: Any = {
 _NO_DATE = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
 
-def save_plot(
+def save_plot(summaries: Sequence[Summary], path: Path, x: str | None, metric: str) -> None:
+    figure_of(summaries, path, x, metric, ())
+
+
+def figure_of(
     summaries: Sequence[Summary],
-    path: Path,
+    path: Any,
     x: str | None,
     metric: str,
-    references: Sequence[Reference] = (),
-) -> None:
-    matplotlib = import_extra("matplotlib", "plot", "plotting")
-    kind, picture = path.suffix[1:].lower(), io.BytesIO()
-    with matplotlib.rc_context(_LOOK):
+    references: Sequence[Reference],
+) -> Any:
+    """The figure in our look, which is also written to `path` unless that is None."""
+    with import_extra("matplotlib", "plot", "plotting").rc_context(_LOOK):
         figure = draw(summaries, x, metric, references)
-        figure.savefig(picture, format=kind, metadata=_NO_DATE.get(kind))
-    path.write_bytes(picture.getvalue())
+        if path is not None:
+            kind, picture = path.suffix[1:].lower(), io.BytesIO()
+            figure.savefig(picture, format=kind, metadata=_NO_DATE.get(kind))
+            path.write_bytes(picture.getvalue())
+    return figure
 
 
 def draw(
@@ -61,13 +66,10 @@ def draw(
 
     x = choose_x(summaries, x)
     panels = arrange(summaries, x)
-    if len(panels) > _MAX_PANELS:
-        raise ValueError(
-            f"these results make {len(panels)} panels, and a figure holds {_MAX_PANELS}: "
-            "choose some with --where"
-        )
     if not any(cell.values(metric) for cell in summaries):
-        raise ValueError("no episode terminated, so there are no steps to plot")
+        causes = {"steps": "no episode terminated", "normalized": "no result is on a task"}
+        cause = causes.get(metric) if any(cell.episodes for cell in summaries) else None
+        raise ValueError(f"{cause or 'every episode failed'}, so there is nothing to plot")
     for reference in references:
         if not any(map(reference.cells_of, panels)):
             conditions = " and ".join(f"{k} = {show(v)}" for k, v in reference.where.items())
@@ -76,7 +78,9 @@ def draw(
     columns = len(panels) if len(panels) < 3 else 2 if len(panels) == 4 else 3
     rows = math.ceil(len(panels) / columns)
     width = _WIDTH if columns > 1 else 4.5
-    names = [textwrap.fill(printable(label), 40) for label in styles]
+    absent = {line[0].label: left_out(line) for line in group(summaries, ["label"])}
+    entries = [label + f" ({absent[label]})" * bool(absent[label]) for label in styles]
+    names = [textwrap.fill(printable(entry), 40) for entry in entries]
     entry_width = 0.6 + 0.07 * min(max(map(len, names)), 40)
     legend_rows = math.ceil(len(names) / max(int(width / entry_width), 1))
     figure = Figure((width, rows * _PANEL_HEIGHT + 0.2 * legend_rows), layout="constrained")

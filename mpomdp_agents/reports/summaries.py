@@ -1,87 +1,120 @@
-"""From episodes to one summary per cell, and the comparisons between cells."""
+"""From episodes to one summary per cell."""
 
 import collections
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+import operator
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-from mpomdp_agents.evaluation.intervals import UNKNOWN, Estimate, student, wilson
-from mpomdp_agents.studies.records import Record, settings_of
+from mpomdp_agents.evaluation.intervals import Estimate, student, wilson
+from mpomdp_agents.reports import worlds
+from mpomdp_agents.reports.revisions import name_revisions, note_models
+from mpomdp_agents.studies.lines import Episode, Parser, Record
+from mpomdp_agents.studies.runs import Run, gather
 from mpomdp_agents.studies.setups import Setup, canonical
 from mpomdp_agents.studies.text import show
+from mpomdp_envs.tasks import Task
+
+_FIELDS = {"return": "discounted_return", "normalized": "discounted_return"}
 
 
 @dataclasses.dataclass(eq=False)
 class Summary:
-    settings: Setup
-    label: str
-    episodes: dict[int, Record]
-    label_is_shared: bool = False  # with another planner
+    run: Run
+    label: str  # with "@" and a tag, if the results hold several revisions under it
+    world: dict[str, Any]  # what two cells must share for their episodes to be pairs
+    method: dict[str, Any]
+    task: Task | None
 
-    @functools.cached_property
-    def world(self) -> dict[str, Any]:
-        first = next(iter(self.episodes.values()))
-        return {"n_agents": None, **self.settings.world} | {"n_agents": first["n_agents"]}
+    @property
+    def settings(self) -> Setup:
+        return self.run.head.settings
 
-    @functools.cached_property
-    def method(self) -> dict[str, Any]:
-        named = {"planner": self.settings.planner} if self.label_is_shared else {}
-        return named | self.settings.method
+    @property
+    def episodes(self) -> dict[int, Episode]:
+        return self.run.episodes
+
+    @property
+    def given_label(self) -> str:
+        return self.run.head.label
 
     @functools.cached_property
     def fields(self) -> dict[str, Any]:
-        return self.world | self.method
+        named = {} if self.task is None else {"task": self.task.name}
+        return named | self.world | {"version": self.settings.version} | self.method
 
     def values(self, metric: str) -> dict[int, float]:
-        """By episode. Steps count only where the episode terminated."""
-        return {
-            episode: float(self.episodes[episode][metric])
-            for episode in sorted(self.episodes)
-            if metric != "steps" or self.episodes[episode]["terminated"]
+        """By episode. Steps count only where the episode terminated, and scores only on a task."""
+        read = operator.attrgetter(_FIELDS.get(metric, metric))
+        values = {
+            number: float(read(episode))
+            for number, episode in sorted(self.episodes.items())
+            if metric != "steps" or episode.terminated
         }
+        if metric != "normalized":
+            return values
+        if self.task is None:
+            return {}
+        return dict(zip(values, self.task.normalize(list(values.values())).tolist(), strict=True))
 
     def estimate(self, metric: str) -> Estimate:
         return (wilson if metric == "terminated" else student)(list(self.values(metric).values()))
 
     def per_decision(self, field: str) -> float:
-        values = [value for record in self.episodes.values() for value in record[field]]
-        return math.fsum(values) / len(values) if values else math.nan
+        lists = list(map(operator.attrgetter(field), self.episodes.values()))
+        count = sum(map(len, lists))
+        return math.fsum(map(sum, lists)) / count if count else math.nan
 
-    @property
+    @functools.cached_property
     def is_baseline(self) -> bool:
         """Whether it has no options and does not search, and so holds for any of their values."""
-        return not self.method and not self.per_decision("simulations")
+        return not self.method and not self.per_decision("simulations") > 0
 
     @property
     def deprived(self) -> int:
-        return sum(record["deprivations"] > 0 for record in self.episodes.values())
+        return sum(episode.deprivations > 0 for episode in self.episodes.values())
 
     @property
     def seconds(self) -> float:
-        return math.fsum(record["seconds"] for record in self.episodes.values())
+        return math.fsum(episode.seconds for episode in self.episodes.values())
+
+    @property
+    def failed(self) -> int:
+        return len(self.run.failures)
+
+    @property
+    def missing(self) -> int:
+        """Episodes without a line, though later ones have one."""
+        known = [*self.episodes, *self.run.failures]
+        return max(max(known) + 1 - len(known), 0)
+
+
+def left_out(cells: Sequence[Summary]) -> str:
+    """Such as "3 failed, 1 missing", or nothing."""
+    counts = {name: sum(getattr(cell, name) for cell in cells) for name in ("failed", "missing")}
+    return ", ".join(f"{count} {name}" for name, count in counts.items() if count)
 
 
 def summarize(records: Iterable[Record]) -> list[Summary]:
-    """An episode that appears twice, as in joined files, counts once. The last label holds."""
-    summaries: dict[str, Summary] = {}
-    keys: dict[str, str] = {}
-    for record in records:
-        spelling = repr((record["version"], record["settings"]))
-        if spelling not in keys:
-            settings = settings_of(record)
-            keys[spelling] = settings.key
-            summaries.setdefault(settings.key, Summary(settings, record["label"], {}))
-        summary = summaries[keys[spelling]]
-        summary.label = record["label"]
-        summary.episodes.setdefault(record["episode"], record)
+    """From lines as dicts."""
+    return summarize_runs(gather([("", map(Parser().from_record, records))]))
+
+
+def summarize_runs(runs: Sequence[Run]) -> list[Summary]:
     owners = collections.Counter(
-        label for label, _ in {(cell.label, cell.settings.planner) for cell in summaries.values()}
+        label for label, _ in {(run.head.label, run.head.settings.planner) for run in runs}
     )
-    for summary in summaries.values():
-        summary.label_is_shared = owners[summary.label] > 1
-    return list(summaries.values())
+    summaries = []
+    for run, label, world, model in zip(
+        runs, name_revisions(runs), worlds.worlds_of(runs), note_models(runs), strict=True
+    ):
+        settings = run.head.settings
+        named = {"planner": settings.planner} if owners[run.head.label] > 1 else {}
+        method = named | settings.method | worlds.form_of(settings)
+        summaries.append(Summary(run, label, world | model, method, worlds.task_in(run.head)))
+    return summaries
 
 
 def select(summaries: Sequence[Summary], wanted: Mapping[str, Sequence[str]]) -> list[Summary]:
@@ -89,6 +122,8 @@ def select(summaries: Sequence[Summary], wanted: Mapping[str, Sequence[str]]) ->
 
     A planner that never has an option, such as a baseline, passes a condition on it.
     """
+    if not wanted:
+        return list(summaries)
     known = dict.fromkeys(["planner", *(name for cell in summaries for name in cell.fields)])
     kept = list(summaries)
     for name, texts in wanted.items():
@@ -97,27 +132,45 @@ def select(summaries: Sequence[Summary], wanted: Mapping[str, Sequence[str]]) ->
         users = {cell.label for cell in summaries if name in cell.method}
         exempt = {cell.label for cell in summaries} - users if users else set()
         if name == "planner":
-            matching = [c for c in summaries if c.label in texts or c.settings.planner in texts]
+            matching = {
+                cell
+                for cell in summaries
+                if not {cell.label, cell.given_label, cell.settings.planner}.isdisjoint(texts)
+            }
         else:
-            matching = [c for c in summaries if show(c.fields.get(name)) in texts]
-            matching += [c for c in summaries if matching and c.label in exempt]
+            matching = {cell for cell in summaries if show(cell.fields.get(name)) in texts}
+            matching |= {cell for cell in summaries if matching and cell.label in exempt}
         kept = [cell for cell in kept if cell in matching]
         if not kept:
             raise ValueError(f"no results are left with {name} = {' or '.join(texts)}")
+    if "version" in wanted:  # One version's planners need no tags.
+        labels = name_revisions([cell.run for cell in kept])
+        return [dataclasses.replace(c, label=label) for c, label in zip(kept, labels, strict=True)]
     return kept
+
+
+def hashable(value: Any) -> Hashable:
+    """Equal for equal values of a setting, such as 1 and 1.0, but not True."""
+    return (canonical(value),) if isinstance(value, bool | list | tuple | dict) else value
 
 
 def varying(rows: Sequence[Mapping[str, Any]]) -> list[str]:
     """The names whose values differ between rows. Absence is a value."""
     names = dict.fromkeys(name for row in rows for name in row)
-    return [name for name in names if len({canonical(row.get(name)) for row in rows}) > 1]
+    return [name for name in names if _differ([row.get(name) for row in rows])]
+
+
+def _differ(values: list[Any]) -> bool:
+    if values.count(values[0]) < len(values):
+        return True
+    return len({isinstance(value, bool) for value in values}) > 1
 
 
 def group(summaries: Iterable[Summary], names: Sequence[str]) -> list[list[Summary]]:
-    groups: dict[str, list[Summary]] = {}
+    groups: dict[Hashable, list[Summary]] = {}
     for cell in summaries:
-        values = [cell.label if name == "label" else cell.fields.get(name) for name in names]
-        groups.setdefault(canonical(values), []).append(cell)
+        values = (cell.label if name == "label" else cell.fields.get(name) for name in names)
+        groups.setdefault(tuple(map(hashable, values)), []).append(cell)
     return list(groups.values())
 
 
@@ -126,30 +179,3 @@ def order(value: Any) -> tuple[int, float, str]:
     if isinstance(value, int | float):
         return 1, value, ""
     return (0 if value is None else 2), 0, show(value)
-
-
-def differences(
-    summaries: Sequence[Summary], against: str, metric: str
-) -> dict[Summary, tuple[Estimate, int]]:
-    """Each cell minus its counterpart labelled `against`, and the number of shared episodes.
-
-    The counterpart has the same problem and seed, and agrees in the options that are swept.
-    """
-    labels = dict.fromkeys(cell.label for cell in summaries)
-    if against not in labels:
-        raise ValueError(f"no planner is labelled {against!r}; choose from {', '.join(labels)}")
-    lines: dict[tuple[str, str], list[Summary]] = {}
-    for cell in summaries:
-        lines.setdefault((canonical(cell.world), cell.label), []).append(cell)
-    swept = {key: varying([cell.method for cell in line]) for key, line in lines.items()}
-    found = dict.fromkeys(summaries, (UNKNOWN, 0))
-    for cell in summaries:
-        world = canonical(cell.world)
-        for rival in lines.get((world, against), []) if cell.label != against else []:
-            own = [name for name in swept[world, cell.label] if name in rival.method]
-            names = [*swept[world, against], *own]
-            if all(rival.method.get(name) == cell.method.get(name) for name in names):
-                ours, theirs = cell.values(metric), rival.values(metric)
-                gaps = [value - theirs[k] for k, value in ours.items() if k in theirs]
-                found[cell] = student(gaps), len(gaps)
-    return found

@@ -1,24 +1,28 @@
 """Summaries as tables. See docs/studies.md."""
 
-import json
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from mpomdp_agents.evaluation.intervals import Estimate
 from mpomdp_agents.reports import markup
+from mpomdp_agents.reports.differences import Gaps, differences
+from mpomdp_agents.reports.exports import export, export_cells
 from mpomdp_agents.reports.metrics import METRICS
-from mpomdp_agents.reports.summaries import Summary, differences, group, order, varying
-from mpomdp_agents.studies.records import settings_fields
+from mpomdp_agents.reports.revisions import describe
+from mpomdp_agents.reports.summaries import Summary, group, left_out, order, varying
 from mpomdp_agents.studies.text import show
 
-Gaps = dict[Summary, tuple[Estimate, int]]
 _WRITERS = {"text": markup.as_text, "markdown": markup.as_markdown, "latex": markup.as_latex}
 _INTERVALS = "Means ± 95% intervals."
 _RATE = (
     "terminated: the share of episodes that reached a terminal state (the capture rate in "
     "CaptureTarget), with its Wilson interval."
 )
+_SCORE = "normalised score: 0 is random play's return on the task, and 1 is the reference's."
+_LEFT_OUT = {
+    "failed": "failed: episodes that raised or crashed. The figures lack them, and may be biased.",
+    "missing": "missing: episodes without a line, though later ones have one. No figure has them.",
+}
 
 
 def render(
@@ -27,15 +31,20 @@ def render(
     metric: str = "return",
     against: str | None = None,
     columns: str | None = None,
+    aggregate: bool = False,
 ) -> str:
     """One table per problem, or for CSV and JSON one entry per cell."""
+    if aggregate:
+        if against is not None or columns is not None:
+            raise ValueError("the aggregate has one figure per method: drop against and columns")
+        return _aggregate(summaries, style, metric)
+    if metric == "normalized" and not any(cell.task for cell in summaries):
+        raise ValueError("none of these results is on a task, so none has a normalised score")
     gaps = {} if against is None else differences(summaries, against, metric)
     if style in ("csv", "json"):
         if columns is not None:
             raise ValueError(f"{style} has one entry per cell, so it takes no --columns")
-        if style == "csv":
-            return markup.as_csv([_csv_row(cell, gaps) for cell in summaries])
-        return json.dumps([_json_entry(cell, gaps) for cell in summaries], indent=2)
+        return export_cells(summaries, gaps, style)
     known = dict.fromkeys(name for cell in summaries for name in cell.fields)
     if columns is not None and columns not in known:
         raise ValueError(f"unknown setting {columns!r}; choose from {', '.join(known)}")
@@ -52,7 +61,9 @@ class _Layout:
     """Settings that differ between the cells get a column. The others go in the title."""
 
     def __init__(self, cells: Sequence[Summary], without: str | None = None) -> None:
-        self.worlds = [name for name in varying([c.world for c in cells]) if name != without]
+        parts = group(cells, ["task"]) if without == "task" else [cells]
+        differing = (name for part in parts for name in varying([cell.world for cell in part]))
+        self.worlds = [name for name in dict.fromkeys(differing) if name != without]
         searching = [cell for cell in cells if not cell.is_baseline]
         # Baselines call for no column of options, unless a label has cells of both kinds.
         mixed = {c.label for c in searching} & {c.label for c in cells if c.is_baseline}
@@ -60,12 +71,12 @@ class _Layout:
         self.methods = [name for name in varying(methods) if name != without]
         self.header = [*self.worlds, "planner", *map(_option_heading, self.methods)]
 
-        first, shown = cells[0], {*self.worlds, *self.methods, without}
+        first, shown = cells[0], {*varying([c.world for c in cells]), *self.methods, without}
         common = first.world | (searching[0].method if searching else {})
         details = [
             f"{_option_heading(name)}={show(value)}"
             for name, value in common.items()
-            if name not in {*shown, "problem", "version"} and value is not None
+            if name not in {*shown, "problem", "problem_code"} and value is not None
         ]
         self.title = f"{first.settings.problem}: {', '.join(details)}"
         rank = {label: at for at, label in enumerate(dict.fromkeys(c.label for c in cells))}
@@ -93,28 +104,58 @@ def _long_table(
     layout = _Layout(cells)
     cells = layout.cells
     metrics, notes = [metric], [_INTERVALS]
-    if any(cell.values("steps") for cell in cells):
+    if any(episode.terminated for cell in cells for episode in cell.episodes.values()):
         metrics += [name for name in ("terminated", "steps") if name != metric]
+    if metric == "return" and any(cell.task for cell in cells):
+        metrics.append("normalized")
     columns = {"episodes": [str(len(cell.episodes)) for cell in cells]}
+    for name in _LEFT_OUT:
+        if any(counts := [getattr(cell, name) for cell in cells]):
+            columns[name] = list(map(str, counts))
     for name in metrics:
         columns[METRICS[name]] = _estimates([cell.estimate(name) for cell in cells], name)
         if name == metric and against is not None:
-            columns[f"minus {against}"] = _estimates([gaps[cell][0] for cell in cells], "gap")
-            notes.append(f"minus {against}: paired over the episodes that both have played.")
-    if "terminated" in metrics:
-        notes.append(_RATE)
+            columns[f"minus {against}"] = _estimates([gaps[c][0] for c in cells], name, signed=True)
+            if any(0 < gaps[cell][1] < len(cell.episodes) for cell in cells):
+                columns["pairs"] = [str(gaps[cell][1] or "") for cell in cells]
+            notes.append(f"minus {against}: {_pairing(metric)}")
+    notes += [_RATE] * ("terminated" in metrics) + [_SCORE] * ("normalized" in metrics)
     times = [1000 * cell.per_decision("decision_seconds") for cell in cells]
-    columns["ms/decision"] = [f"{time:.{2 if time < 10 else 0}f}" for time in times]
-    if any(counts := [cell.per_decision("simulations") for cell in cells]):
-        columns["sims/decision"] = [f"{count:.0f}" if count else "" for count in counts]
-    if any(cell.deprived for cell in cells):
-        columns["deprived"] = [str(cell.deprived) for cell in cells]
+    columns["ms/decision"] = [f"{t:.{2 if t < 10 else 0}f}" if t >= 0 else "" for t in times]
+    budgets = [cell.per_decision("simulations") for cell in cells]
+    if any(count > 0 for count in budgets):
+        columns["sims/decision"] = [f"{count:.0f}" if count > 0 else "" for count in budgets]
+    if any(counts := [cell.deprived for cell in cells]):
+        columns["deprived"] = list(map(str, counts))
         notes.append("deprived: episodes in which the belief ran empty.")
-    rows = [
-        [*layout.lead(cell), *numbers]
-        for cell, *numbers in zip(cells, *columns.values(), strict=True)
-    ]
-    return markup.Table(layout.title, [*layout.header, *columns], rows, len(layout.header), notes)
+    title, header, leads = layout.title, layout.header, list(map(layout.lead, cells))
+    tasks = [cell.task.name if cell.task else "" for cell in cells]
+    if len(set(tasks)) > 1:
+        header = ["task", *header]
+        leads = [[task, *lead] for task, lead in zip(tasks, leads, strict=True)]
+    elif tasks[0]:
+        title += f" (the task {tasks[0]})"
+    rows = [[*lead, *numbers] for lead, *numbers in zip(leads, *columns.values(), strict=True)]
+    return markup.Table(title, [*header, *columns], rows, len(header), notes + _caveats(cells))
+
+
+def _pairing(metric: str) -> str:
+    if metric == "steps":
+        return "paired over only those episodes in which both reached a terminal state."
+    interval = ", with Tango's interval" if metric == "terminated" else ""
+    return f"paired over the episodes that both have played{interval}."
+
+
+def _caveats(cells: Sequence[Summary]) -> list[str]:
+    """What the figures lack, and which code made them if that differs."""
+    notes = [note for name, note in _LEFT_OUT.items() if any(getattr(c, name) for c in cells)]
+    several_versions = len({cell.settings.version for cell in cells}) > 1
+    for cell in (line[0] for line in group(cells, ["label"])):
+        if several_versions or cell.label != cell.given_label:
+            notes.append(f"{cell.label}: {describe(cell.run)}.")
+    if mixed := dict.fromkeys(cell.label for cell in cells if len(cell.run.sources) > 1):
+        notes.append(f"mpomdp's source changed between episodes of {', '.join(mixed)}.")
+    return notes
 
 
 def _wide_table(
@@ -122,20 +163,22 @@ def _wide_table(
 ) -> markup.Table:
     """One number per cell, with a column for each value of one setting."""
     layout = _Layout(cells, without=across)
-    cells = [cell for cell in layout.cells if cell.label != against]
+    cells = [c for c in layout.cells if against not in (c.label, c.given_label) or gaps[c][1]]
     estimates = [gaps[cell][0] if gaps else cell.estimate(metric) for cell in cells]
-    entries = dict(zip(cells, _estimates(estimates, "gap" if gaps else metric), strict=True))
-    counts = {cell: gaps[cell][1] if gaps else len(cell.episodes) for cell in cells}
+    entries = dict(zip(cells, _estimates(estimates, metric, signed=bool(gaps)), strict=True))
+    counts = {cell: gaps[cell][1] if gaps else len(cell.values(metric)) for cell in cells}
     most = max(counts.values(), default=0)
     # A baseline holds at every budget, so it fills its row.
     swept = {c.label for c in cells if across in c.fields or not c.is_baseline}
-    placed = [cell for cell in cells if cell.label in swept] or cells
+    placed = dict.fromkeys([cell for cell in cells if cell.label in swept] or cells)
     values = dict.fromkeys(map(show, sorted((c.fields.get(across) for c in placed), key=order)))
     rows = []
     for line in group(cells, [*layout.worlds, "label", *layout.methods]):
         found: dict[str, str] = {}
         for cell in line:
-            entry = entries[cell] + (f" ({counts[cell]})" if 0 < counts[cell] < most else "")
+            remarks = [str(counts[cell])] * (0 < counts[cell] < most) + [left_out([cell])]
+            remark = ", ".join(filter(None, remarks))
+            entry = (entries[cell] + f" ({remark})" * bool(remark)).strip()
             found |= dict.fromkeys(
                 [show(cell.fields.get(across))] if cell in placed else values, entry
             )
@@ -143,73 +186,57 @@ def _wide_table(
     what = METRICS[metric] + (f" minus that of {against}, paired" if gaps else "")
     notes = [f"Shown: {what}, over {most} episodes unless a count follows in parentheses."]
     notes.append(_RATE if metric == "terminated" and not gaps else _INTERVALS)
+    notes += [f"Differences are {_pairing(metric)}"] * bool(gaps) + _caveats(layout.cells)
     header = [*layout.header, *(f"{across}={value}" for value in values)]
     return markup.Table(layout.title, header, rows, len(layout.header), notes)
 
 
-def _estimates(estimates: Sequence[Estimate], kind: str) -> list[str]:
+def _aggregate(summaries: Sequence[Summary], style: str, metric: str) -> str:
+    from mpomdp_agents.reports.aggregates import methods_of  # SciPy's statistics load slowly.
+
+    methods = methods_of(summaries, metric)
+    tasks, estimates = list(methods[0].runs), [method.estimate() for method in methods]
+    runs = [0 if method.flaw else len(method.scores) for method in methods]
+    if style in ("csv", "json"):
+        entries = [
+            {"label": method.name, "iqm": mean, "iqm_low": low, "iqm_high": high, "runs": count}
+            | {name: sum(getattr(cell, name) for cell in method.cells) for name in _LEFT_OUT}
+            | {"tasks": " ".join(tasks), "note": method.flaw}
+            for method, (mean, low, high), count in zip(methods, estimates, runs, strict=True)
+        ]
+        return export(entries, style)
+    columns = {"runs": [str(count or "") for count in runs], "IQM": _estimates(estimates, "iqm")}
+    if any(absent := [left_out(method.cells) for method in methods]):
+        columns["left out"] = absent
+    notes = [
+        "IQM: the interquartile mean, with a 95% bootstrap interval stratified by task.",
+        _SCORE,
+    ]
+    if 1 in runs:
+        notes.append("With one run, the interval comes from its episodes, and covers no training.")
+    notes += [f"{method.name} {method.flaw}." for method in methods if method.flaw]
+    if others := sum(cell.task is None for cell in summaries):
+        notes.append(f"{others} cells are on no task, and do not count.")
+    notes += _caveats([cell for method in methods for cell in method.cells])
+    rows = [[m.name, *numbers] for m, *numbers in zip(methods, *columns.values(), strict=True)]
+    kind = METRICS[metric] if metric == "undiscounted_return" else "return"
+    title = f"Normalised {kind} on {', '.join(tasks)}"
+    return _WRITERS[style](markup.Table(title, ["planner", *columns], rows, 1, notes))
+
+
+def _estimates(estimates: Sequence[Estimate], kind: str, signed: bool = False) -> list[str]:
     """A column shares its decimals: enough for three digits of its largest mean."""
     largest = max((abs(mean) for mean, _, _ in estimates if not math.isnan(mean)), default=0)
     digits = 2 if not largest else min(max(2 - math.floor(math.log10(largest)), 2), 9)
-    entries = []
+    entries, sign = [], "+" if signed else ""
     for estimate in estimates:
         if math.isnan(estimate.mean):
             entries.append("")
-        elif kind == "terminated":
-            entries.append("{:.2f} [{:.2f}, {:.2f}]".format(*estimate))
+        elif kind in ("terminated", "iqm"):  # Their intervals are not symmetric.
+            entries.append("{} [{}, {}]".format(*(f"{end:{sign}z.2f}" for end in estimate)))
         else:
-            places = 1 if kind == "steps" else digits
-            entry = f"{estimate.mean:{'+' if kind == 'gap' else ''}z.{places}f}"
+            places = {"steps": 1, "normalized": 2}.get(kind, digits)
+            entry = f"{estimate.mean:{sign}z.{places}f}"
             known = not math.isnan(estimate.half_width)
             entries.append(entry + (f" ± {estimate.half_width:.{places}f}" if known else ""))
     return entries
-
-
-def _figures(cell: Summary, gaps: Gaps) -> dict[str, Any]:
-    figures: dict[str, Any] = {"episodes": len(cell.episodes)}
-    for metric, prefix in (("return", ""), ("undiscounted_return", "undiscounted_")):
-        estimate = cell.estimate(metric)
-        figures |= {f"{prefix}mean": estimate.mean, f"{prefix}ci": estimate.half_width}
-    rate, steps = cell.estimate("terminated"), cell.estimate("steps")
-    figures |= {"terminated_rate": rate.mean}
-    figures |= {"terminated_low": rate.low, "terminated_high": rate.high}
-    figures |= {"steps_to_end": steps.mean, "steps_to_end_ci": steps.half_width}
-    if gaps:
-        gap, pairs = gaps[cell]
-        figures |= {"difference": gap.mean, "difference_ci": gap.half_width, "pairs": pairs}
-    return figures | {
-        "seconds_per_decision": cell.per_decision("decision_seconds"),
-        "simulations_per_decision": cell.per_decision("simulations"),
-        "deprived_episodes": cell.deprived,
-        "seconds": cell.seconds,
-    }
-
-
-def _names(cell: Summary) -> dict[str, Any]:
-    return {
-        "problem": cell.settings.problem,
-        "n_agents": cell.world["n_agents"],
-        "planner": cell.settings.planner,
-        "label": cell.label,
-    }
-
-
-def _csv_row(cell: Summary, gaps: Gaps) -> dict[str, Any]:
-    figures = _figures(cell, gaps)
-    settings = {
-        f"settings.{name}" if name in figures else name: (
-            show(value) if isinstance(value, list | dict | bool) else value
-        )
-        for name, value in cell.fields.items()
-    }
-    return _names(cell) | figures | settings
-
-
-def _json_entry(cell: Summary, gaps: Gaps) -> dict[str, Any]:
-    figures = {k: None if math.isnan(v) else v for k, v in _figures(cell, gaps).items()}
-    return _names(cell) | {
-        **figures,
-        "returns": list(cell.values("return").values()),
-        "version": cell.settings.version,
-        "settings": settings_fields(cell.settings),
-    }

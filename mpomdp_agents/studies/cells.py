@@ -1,33 +1,62 @@
-"""A cell: one problem and one planner with all their settings, as plain data."""
+"""A cell: one problem and one planner with all their settings."""
 
+import contextlib
 import dataclasses
-import functools
-import hashlib
-import importlib
-import importlib.metadata
 import inspect
 import json
 import os
-import re
-import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import mpomdp_envs
 from mpomdp_agents import planners
-from mpomdp_agents.evaluation.episodes import Planner, Played, compile_ahead, episode_seed, play
+from mpomdp_agents.evaluation import episodes as single
+from mpomdp_agents.evaluation.outcomes import Played
+from mpomdp_agents.evaluation.parcels import Parcel
 from mpomdp_agents.options import OPTIONS
+from mpomdp_agents.policies import factories
+from mpomdp_agents.studies import problems
+from mpomdp_agents.studies.references import for_workers, unwrapped
 from mpomdp_agents.studies.setups import Setup, canonical
-from mpomdp_agents.studies.text import printable, show
-from mpomdp_envs.registry import PROBLEMS
+from mpomdp_agents.studies.text import is_reference, printable, show
 from mpomdp_envs.validation import check_choice, check_options
 
-PER_EPISODE = "episode"  # as the value of a seed option, it stands for each episode's own seed
 BASELINES = ("random", "blind", "guide")
-CELL_OPTIONS = [name for name in OPTIONS if name not in ("seed", "planning_model")]
-_REFERENCE = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
+_SET_BY_THE_STUDY = ("seed", "planning_model")
+CELL_OPTIONS = [name for name in OPTIONS if name not in _SET_BY_THE_STUDY]
+_KEPT_ENVS = 64
+_envs: dict[tuple[Any, ...], Any] = {}
 _warm: set[tuple[Any, ...]] = set()
+
+
+class UserCode:
+    """The user's problems and planners that the cells of one run name, as they are now.
+
+    Unless it `imports`, no module is touched, and the cells can be listed but not played.
+    """
+
+    def __init__(self, folder: str = ".", imports: bool = True) -> None:
+        self.folder, self.imports = os.path.abspath(folder), imports
+        self.skipped: list[str] = []
+        self.parcel = Parcel({})  # by role and name
+
+    def add(self, role: str, name: str, given: Any = None) -> Any:
+        """`given` is what was registered under the name, if it is no reference."""
+        held = self.parcel.open()
+        if is_reference(name) and not self.imports:
+            self.skipped += [name] * (name not in self.skipped)
+        elif (role, name) not in held:
+            held[role, name] = for_workers(name, self.folder) if is_reference(name) else given
+        return unwrapped(held.get((role, name)))
+
+    def planner(self, name: str) -> Any:
+        """Its factory, or None for a built-in one."""
+        if not is_reference(name):
+            check_choice("planner", name, planners.PLANNERS)
+            if planners.registered(name) is None:
+                return None
+        return self.add("planner", name, planners.registered(name))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -35,19 +64,20 @@ class Cell:
     settings: Setup
     label: str
     episodes: int
-    source: str  # the problem's name, its module:function, or its file's absolute path
+    source: str  # the problem's name or id, its reference, or its file's absolute path
     folder: str  # where a module of the user's is looked for
-    asked: Setup  # with the options that a baseline leaves out, which must still be valid
+    asked: Setup  # with the options that the planner leaves out, which must still be valid
+    code: Parcel
 
     def play(self, episode: int) -> tuple[int, Played]:
         """The size of the team, and what happened."""
         self.warm_up()
-        seed = episode_seed(self.settings.seed, episode)
+        seed = single.episode_seed(self.settings.seed, episode)
         env, planner, options = self.parts(seed)
-        return env.model.n_agents, play(env, planner, options, seed)
+        return env.model.n_agents, single.play(env, planner, options, seed)
 
     def __str__(self) -> str:
-        settings, defaults = self.settings, problem_defaults(self.source)
+        settings, defaults = self.settings, problems.problem_defaults(self.source)
         changed = {
             name: value
             for name, value in settings.env.items()
@@ -56,36 +86,65 @@ class Cell:
         details = ", ".join(f"{k}={show(v)}" for k, v in (changed | settings.method).items())
         return printable(f"{self.label} on {settings.problem}" + f" ({details})" * bool(details))
 
+    @property
+    def users_problem(self) -> Any:
+        return unwrapped(self.code.open().get(("problem", self.source)))
+
+    @property
+    def users_planner(self) -> Any:
+        return unwrapped(self.code.open().get(("planner", self.settings.planner)))
+
     def warm_up(self) -> None:
         """Compile or load the code once in each process."""
         kind = (self.source, self.settings.planner, self.settings.options.get("maximizer"))
-        if kind not in _warm and not is_reference(self.settings.planner):
-            seed = episode_seed(self.settings.seed, 0)
+        if kind not in _warm and self.users_planner is None:
+            seed = single.episode_seed(self.settings.seed, 0)
             env, _, options = self.parts(seed)
-            compile_ahead(env, self.settings.planner, options, seed)
+            single.compile_ahead(env, self.settings.planner, options, seed)
             _warm.add(kind)
 
-    def parts(self, seed: int) -> tuple[Any, Planner, dict[str, Any]]:
+    def parts(self, seed: int) -> tuple[Any, single.Planner, dict[str, Any]]:
         """The environment, the planner and its options for one episode."""
-        settings = self.settings
+        settings, factory = self.settings, self.users_planner
         options = dict(settings.options)
         if settings.planning_model:
             options["planning_model"] = self.env(seed, settings.planning_model).model
         if is_reference(settings.planner):
-            return self.env(seed), import_reference(settings.planner, self.folder), options
+            return self.env(seed), factory, options
+        single.adopt(settings.planner, factory)
         return self.env(seed), settings.planner, options
 
     def env(self, seed: int, changes: Mapping[str, Any] | None = None) -> Any:
-        options = {**self.settings.env, **(changes or {})}
-        text = json.dumps(with_episode_seed(options, seed))
-        return _cached_env(self.source, text, self.folder, self.settings.file_sha256)
+        """Episodes play on copies, so this one is never stepped."""
+        options = problems.with_episode_seed({**self.settings.env, **(changes or {})}, seed)
+        key = self.code.id, self.source, json.dumps(options)
+        if (env := _envs.get(key)) is None:
+            digest, own = self.settings.file_sha256, self.users_problem
+            if digest is not None and problems.file_digest(self.source) != digest:
+                raise ValueError(f"{self.source} has changed since the run began")
+            env = problems.build_env(self.source if own is None else own, json.loads(key[-1]))
+            for oldest in list(_envs)[: -_KEPT_ENVS + 1]:
+                _envs.pop(oldest, None)
+            _envs[key] = env
+        return env
 
-    def check(self) -> None:
-        """Raise what every episode would raise."""
-        seed = episode_seed(self.settings.seed, 0)
-        env, planner, options = dataclasses.replace(self, settings=self.asked).parts(seed)
-        if isinstance(planner, str):
-            planners.make(planner, env, **options)
+    def first_env(self) -> Any:
+        return self.env(single.episode_seed(self.settings.seed, 0))
+
+    def check(self) -> set[str]:
+        """Raise what every episode would raise, or give the options that take effect."""
+        settings, factory = self.settings, self.users_planner
+        seed = single.episode_seed(settings.seed, 0)
+        used = {*settings.options, *["planning_model"] * bool(settings.planning_model)}
+        if not is_reference(settings.planner):
+            env, _, options = dataclasses.replace(self, settings=self.asked).parts(seed)
+            policy = planners.build(settings.planner, env, options)
+            return used - planners.ignored_options(settings.planner, policy, options).keys()
+        env, _, options = self.parts(seed)
+        _check_signature(settings.planner, factory, settings.options)
+        if single.is_policy_class(factory):
+            single.users_policy(factory, single.playable(env, seed), options, seed)
+        return used
 
 
 def make_cell(
@@ -99,102 +158,83 @@ def make_cell(
     episodes: int,
     label: str | None = None,
     folder: str = ".",
+    code: UserCode | None = None,
 ) -> Cell:
     """Settings are spelled out here, so that two ways to ask for one experiment are one cell."""
-    folder = os.path.abspath(folder)
-    source = locate_problem(problem, folder)
-    is_file = os.path.isabs(source)
+    code = code or UserCode(folder)
+    found, factory = problems.resolve_problem(problem, code.folder), code.planner(planner)
+    source, is_file = found.name, problems.is_file(found.name)
+    if not is_file and not isinstance(found.source, str):
+        code.add("problem", source, found.source)
+    given = {name: value for name, value in options.items() if value is not None}
     if not is_reference(planner):
-        check_choice("planner", planner, planners.PLANNERS)
-        check_options("planner", options, CELL_OPTIONS)
-    settings = asked = Setup(
+        if (known := option_names(planner)) is not None:
+            check_options("planner" if factory is None else planner, options, known)
+        given |= {k: problems.whole(v) for k, v in given.items() if _is_our_integer(k, factory)}
+    asked = Setup(
         problem=Path(source).name if is_file else source,
-        file_sha256=_file_digest(source) if is_file else None,
-        env=json.loads(json.dumps({**problem_defaults(source), **env})),
+        file_sha256=problems.file_digest(source) if is_file else None,
+        env=json.loads(json.dumps({**problems.problem_defaults(source), **found.options, **env})),
         planner=planner,
-        options={name: value for name, value in options.items() if value is not None},
+        options=given if factory is None else problems.with_integers(given, factory),
         planning_model=dict(planning_model),
         seed=seed,
         version=package_version(),
     )
-    if planner in BASELINES:  # They do not search, so one run serves every budget.
-        settings = dataclasses.replace(asked, options={}, planning_model={})
     return Cell(
-        settings=settings,
+        settings=heeded(asked, factory),
         asked=asked,
         label=label or planner,
         episodes=episodes,
         source=source,
-        folder=folder,
+        folder=code.folder,
+        code=code.parcel,
     )
+
+
+def heeded(asked: Setup, factory: Any) -> Setup:
+    """Without the options that the planner has no use for, so one run serves all their values."""
+    if asked.planner in BASELINES:
+        return dataclasses.replace(asked, options={}, planning_model={})
+    if factory is None or not plans(asked.planner, factory):
+        return asked
+    kept = {k: v for k, v in asked.options.items() if k not in OPTIONS or takes(factory, k)}
+    return dataclasses.replace(asked, options=kept)
+
+
+def option_names(planner: str) -> list[str] | None:
+    """Those that a study may give to a planner with a name. None allows any."""
+    known = planners.option_names(planner)
+    return None if known is None else [name for name in known if name not in _SET_BY_THE_STUDY]
+
+
+def plans(planner: str, factory: Any) -> bool:
+    """Whether it gets the options that are given to all planners. A plain function does not."""
+    return not is_reference(planner) or single.is_policy_class(factory)
+
+
+def takes(factory: Any, option: str) -> bool:
+    with contextlib.suppress(TypeError, ValueError):  # It has no signature to go by.
+        return factories.takes_any_option(factory) or option in factories.own_options(factory)
+    return True
 
 
 def package_version() -> str:
     return mpomdp_envs.__version__
 
 
-def problem_defaults(name: str) -> dict[str, Any]:
-    if name not in PROBLEMS:
-        return {}
-    parameters = inspect.signature(PROBLEMS[name]).parameters
-    return {option: parameter.default for option, parameter in parameters.items()}
+def _is_our_integer(option: str, factory: Any) -> bool:
+    is_its_own = factory is not None and option in factories.own_options(factory)
+    return option in OPTIONS and OPTIONS[option].kind is int and not is_its_own
 
 
-def with_episode_seed(options: Mapping[str, Any], seed: int) -> dict[str, Any]:
-    return {
-        name: seed if name.endswith("seed") and value == PER_EPISODE else value
-        for name, value in options.items()
-    }
-
-
-def is_reference(text: str) -> bool:
-    return _REFERENCE.fullmatch(text) is not None
-
-
-def locate_problem(problem: str, folder: str) -> str:
-    if problem in PROBLEMS or is_reference(problem):
-        return problem
-    path = Path(folder, os.path.expanduser(problem))
-    if path.is_file():
-        return os.path.abspath(path)
-    if path.suffix or os.sep in problem:
-        raise ValueError(f"there is no model file {problem!r}")
-    return check_choice("problem", problem, PROBLEMS)
-
-
-def import_reference(reference: str, folder: str) -> Callable[..., Any]:
-    """The function that "module:function" names. The module may lie in `folder`."""
-    if not is_reference(reference):
-        raise ValueError(f"expected module:function, not {reference!r}")
-    module, _, name = reference.partition(":")
-    if (folder := os.path.abspath(folder)) not in sys.path:
-        sys.path.insert(0, folder)
+def _check_signature(name: str, factory: Any, options: Mapping[str, Any]) -> None:
     try:
-        found: Any = functools.reduce(getattr, name.split("."), importlib.import_module(module))
-    except Exception as error:
-        raise ValueError(f"cannot import {reference}: {type(error).__name__}: {error}") from error
-    if not callable(found):
-        raise ValueError(f"{reference} must be a function, not {found!r:.100}")
-    return found
-
-
-def build_env(source: str, options: Mapping[str, Any], folder: str = ".") -> Any:
-    """From what `locate_problem` returned."""
-    if source in PROBLEMS:
-        return mpomdp_envs.make(source, **options)
-    if not is_reference(source):
-        return mpomdp_envs.load(source, **options)
-    return mpomdp_envs.make(import_reference(source, folder), **options)
-
-
-@functools.lru_cache(maxsize=64)
-def _cached_env(source: str, options: str, folder: str, digest: str | None) -> Any:
-    """Episodes play on copies, so this one is never stepped."""
-    if digest is not None and _file_digest(source) != digest:
-        raise ValueError(f"{source} has changed since the run began")
-    return build_env(source, json.loads(options), folder)
-
-
-def _file_digest(path: str) -> str:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        signature = inspect.signature(factory, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    bind = signature.bind_partial if single.is_policy_class(factory) else signature.bind
+    try:
+        bind("env", **options)
+    except TypeError as error:
+        raise ValueError(f"{error}, in {name}{signature}") from None

@@ -1,11 +1,13 @@
 """Episodes on a Dask cluster."""
 
+import collections
 import concurrent.futures
 import logging
 import time
 from collections.abc import Iterator
 from typing import Any
 
+from mpomdp_agents.evaluation import crashes
 from mpomdp_agents.studies.text import one_line
 from mpomdp_agents.studies.workers import Fault, Outcome, Task, Workers, attempt
 from mpomdp_envs.extras import import_extra
@@ -18,7 +20,10 @@ _DASK_LOGS = [logging.getLogger(name) for name in ("distributed.client", "tornad
 
 
 class ClusterWorkers(Workers):
-    """Dask gives a lost worker's episodes to another, and gives up on one that keeps killing."""
+    """Dask gives a lost worker's episodes to another, and gives up on those that keep killing.
+
+    It blames every episode that such a worker held, so each gets one more try, alone.
+    """
 
     def __init__(self, address: str) -> None:
         distributed = import_extra("distributed", "dask", "running on a cluster")
@@ -42,15 +47,22 @@ class ClusterWorkers(Workers):
     def run(self, tasks: Iterator[Task]) -> Iterator[tuple[Task, Outcome] | None]:
         executor = self._client.get_executor(pure=False)
         running: dict[Any, Task] = {}
-        counted, threads = -_POLL_SECONDS, None
+        suspects: collections.deque[Task] = collections.deque()
+        alone = None
+        threads: int | None = None
+        counted = -_POLL_SECONDS
         while True:
             if time.monotonic() - counted >= _POLL_SECONDS:  # Workers come and go.
                 before, threads, counted = threads, self._threads(), time.monotonic()
                 self.count = max(threads, 1)
                 if threads == 0 and before != 0:
                     _log.warning("waiting for a worker to join %s", self._address)
-            while len(running) < _TASKS_PER_THREAD * self.count and (task := next(tasks, None)):
-                running[executor.submit(_attempt, _Parcel(task))] = task
+            room = 0 if alone in running else _TASKS_PER_THREAD * self.count
+            while len(running) < room and (task := next(tasks, None)):
+                running[executor.submit(_attempt, _Opaque(task))] = task
+            if suspects and not running:
+                alone = executor.submit(_attempt, _Opaque(suspects[0]))
+                running[alone] = suspects.popleft()
             if not running:
                 return
             done, _ = concurrent.futures.wait(running, _POLL_SECONDS, "FIRST_COMPLETED")
@@ -59,7 +71,10 @@ class ClusterWorkers(Workers):
                 yield running.pop(future), future.result()
             for future in lost:
                 self._threads()  # If the scheduler is gone, the episode is not at fault.
-                yield running.pop(future), _fault(future)
+                if future is not alone and _killed_workers(future):
+                    suspects.append(running.pop(future))
+                else:
+                    yield running.pop(future), _fault(future)
             yield None
 
     def _threads(self) -> int:
@@ -76,21 +91,25 @@ def _without_traceback(record: logging.LogRecord) -> bool:
     return not record.exc_info
 
 
-class _Parcel:
+class _Opaque:
     """Dask looks inside tuples and dataclasses for tasks of its own; this it leaves alone."""
 
     def __init__(self, task: Task) -> None:
         self.task = task
 
 
-def _attempt(parcel: _Parcel) -> Outcome:
-    return attempt(parcel.task)
+def _attempt(wrapped: _Opaque) -> Outcome:
+    return attempt(wrapped.task)
+
+
+def _killed_workers(future: Any) -> bool:
+    return not future.cancelled() and type(future.exception()).__name__ == "KilledWorker"
 
 
 def _fault(future: Any) -> Fault:
     if future.cancelled():
         return Fault("the scheduler cancelled it")
+    if _killed_workers(future):
+        return Fault(f"every worker that tried it died; {crashes.HINT}")
     error = future.exception()
-    if type(error).__name__ == "KilledWorker":
-        return Fault("every worker that tried it died")
     return Fault(f"{type(error).__name__}: {one_line(error)}")

@@ -2,17 +2,22 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import json
 import math
 import re
-from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 from mpomdp_agents.evaluation.evaluate import MAX_EPISODES, MAX_SEED
-from mpomdp_agents.planners import PLANNERS
+from mpomdp_agents.options import OPTIONS
+from mpomdp_agents.policies import factories
 from mpomdp_agents.studies import cells
-from mpomdp_agents.studies.cells import CELL_OPTIONS, Cell
+from mpomdp_agents.studies.cells import CELL_OPTIONS, Cell, UserCode
+from mpomdp_agents.studies.plans import Check, Plan, run_checks
+from mpomdp_agents.studies.problems import resolve_problem, whole
+from mpomdp_agents.studies.text import is_reference
 from mpomdp_envs.validation import check_choice, check_int
 
 FORMAT = 1
@@ -34,12 +39,50 @@ class _Choice:
         listed = (self.listed - other.values.keys()) | other.listed
         return _Choice(self.values | other.values, self.keys | other.keys, listed)
 
+    def only(self, names: Collection[str]) -> "_Choice":
+        return dataclasses.replace(
+            self, values={k: v for k, v in self.values.items() if k in names}
+        )
 
-_NOTHING = _Choice({}, {})
+
+class _Origin(NamedTuple):
+    cell: Cell
+    key: str  # of its grid
+    choices: list[_Choice]  # of its env, its planning model and its options
+    given: dict[tuple[str, str], None]  # as in a `Check`
 
 
 def expand(study: Mapping[str, Any], folder: str, episodes: int | None) -> list[Cell]:
-    """`episodes` replaces the study's own numbers, but not its limits."""
+    """The study's cells, each of them checked."""
+    cells, checks = make_plan(study, UserCode(folder), episodes)
+    run_checks(checks)
+    return cells
+
+
+def make_plan(
+    study: Mapping[str, Any], code: UserCode, episodes: int | None, file: str = ""
+) -> Plan:
+    """`episodes` replaces the study's own numbers, but not its limits. Errors begin with `file`."""
+    with _blaming(file):
+        result, origins = _cells(study, code, episodes)
+    checks = []
+    for cell, key, (env, rule, options), given in origins:
+        if cell.source in code.skipped:
+            continue
+        env_key = f"{key}.env" if env.values else f"{key}.problem"
+        _check(file, cell, cell.first_env, env, env_key)
+        if rule.values:
+            with_rules = functools.partial(cell.env, 0, rule.values)
+            _check(file, cell, with_rules, rule, f"{key}.planning_model")
+        if cell.settings.planner not in code.skipped:
+            arguments = file, cell, cell.check, rule | options, f"{key}.planners"
+            checks.append(Check(cell, functools.partial(_check, *arguments), given))
+    return Plan(result, checks)
+
+
+def _cells(
+    study: Mapping[str, Any], code: UserCode, episodes: int | None
+) -> tuple[list[Cell], list[_Origin]]:
     study = _plain("", study)
     if study.get("format", FORMAT) != FORMAT:
         raise ValueError(
@@ -47,16 +90,16 @@ def expand(study: Mapping[str, Any], folder: str, episodes: int | None) -> list[
             "a newer format needs a newer mpomdp"
         )
     _check_keys("", study, _STUDY_KEYS)
-    seed = check_int("seed", study.get("seed", 0), 0, MAX_SEED)
-    usual = check_int("episodes", study.get("episodes", 100), 1, MAX_EPISODES)
+    seed = check_int("seed", whole(study.get("seed", 0)), 0, MAX_SEED)
+    usual = check_int("episodes", whole(study.get("episodes", 100)), 1, MAX_EPISODES)
     if "grid" not in study:
         raise ValueError("grid: a study needs at least one [[grid]] table")
     found: dict[str, Cell] = {}
-    origins: dict[str, tuple[Cell, str, list[_Choice]]] = {}
+    origins: dict[str, _Origin] = {}
     for key, grid in _entries("grid", study["grid"], dict):
         _check_keys(key, grid, _GRID_KEYS)
-        count = check_int(f"{key}.episodes", grid.get("episodes", usual), 1, MAX_EPISODES)
-        for cell, choices in _grid_cells(key, grid, folder, seed, episodes or count):
+        count = check_int(f"{key}.episodes", whole(grid.get("episodes", usual)), 1, MAX_EPISODES)
+        for cell, choices in _grid_cells(key, grid, code, seed, episodes or count):
             twin = found.setdefault(cell.settings.key, cell)
             if twin.label != cell.label:
                 raise ValueError(
@@ -64,19 +107,19 @@ def expand(study: Mapping[str, Any], folder: str, episodes: int | None) -> list[
                 )
             if cell.episodes > twin.episodes:
                 found[cell.settings.key] = cell
-            origins.setdefault(cell.asked.key, (cell, key, choices))
+            origin = origins.setdefault(cell.asked.key, _Origin(cell, key, choices, {}))
+            rules = {"planning_model": f"{key}.planning_model"} if choices[1].keys else {}
+            origin.given.update(dict.fromkeys((choices[2].keys | rules).items()))
             if len(origins) > MAX_CELLS:
                 raise ValueError(f"{key}: a study may have {MAX_CELLS} cells, and this has more")
     result = list(found.values())
     for key, limit in _entries("limit", study["limit"], dict) if "limit" in study else ():
         result = _limited(key, limit, result)
-    for origin in origins.values():
-        _check_cell(*origin)
-    return result
+    return result, list(origins.values())
 
 
 def _grid_cells(
-    key: str, grid: dict[str, Any], folder: str, seed: int, episodes: int
+    key: str, grid: dict[str, Any], code: UserCode, seed: int, episodes: int
 ) -> Iterator[tuple[Cell, list[_Choice]]]:
     for name in ("problem", "planners"):
         if name not in grid:
@@ -84,20 +127,24 @@ def _grid_cells(
     problems = _entries(f"{key}.problem", grid["problem"], str)
     for problem_key, problem in problems:
         with _blaming(problem_key):
-            cells.locate_problem(problem, folder)
+            resolve_problem(problem, code.folder)
+            if is_reference(problem):
+                code.add("problem", problem)
     envs = _choices(f"{key}.env", grid.get("env", {}))
-    options = _choices(f"{key}.options", grid.get("options", {}), CELL_OPTIONS)
     rules = _choices(f"{key}.planning_model", grid.get("planning_model", {}))
     planners = [
         variant
         for entry in _entries(f"{key}.planners", grid["planners"], str, dict)
-        for variant in _planner(*entry, folder)
+        for variant in _planner(*entry, code)
     ]
+    offered = _offered(dict.fromkeys(name for name, _, _ in planners), code)
+    known = dict.fromkeys(itertools.chain(CELL_OPTIONS, *offered.values()))
+    options = _choices(f"{key}.options", grid.get("options", {}), known)
     axes: list[Any] = [problems, envs, planners, options, rules]
     _check_size(key, axes)
     for (_, problem), env, (planner, label, own), shared, rule in itertools.product(*axes):
-        if cells.is_reference(planner):  # The grid's options are for our planners.
-            shared = rule = _NOTHING
+        shared = shared.only(offered.get(planner, ()))
+        rule = rule if planner in offered else rule.only(())
         cell = cells.make_cell(
             problem=problem,
             env=env.values,
@@ -107,12 +154,22 @@ def _grid_cells(
             seed=seed,
             episodes=episodes,
             label=label,
-            folder=folder,
+            code=code,
         )
         yield cell, [env, rule, shared | own]
 
 
-def _planner(key: str, entry: Any, folder: str) -> list[tuple[str, str | None, _Choice]]:
+def _offered(planners: Iterable[str], code: UserCode) -> dict[str, list[str]]:
+    """Which of a grid's options each planner gets. A plain function gets none, nor other rules."""
+    offered = {}
+    for name in planners:
+        if cells.plans(name, factory := code.planner(name)):
+            own = {} if factory is None else factories.own_options(factory)
+            offered[name] = [*CELL_OPTIONS, *(option for option in own if option not in OPTIONS)]
+    return offered
+
+
+def _planner(key: str, entry: Any, code: UserCode) -> list[tuple[str, str | None, _Choice]]:
     table = {"name": entry} if isinstance(entry, str) else dict(entry)
     name, label = table.pop("name", None), table.pop("label", None)
     if not isinstance(name, str):
@@ -120,11 +177,9 @@ def _planner(key: str, entry: Any, folder: str) -> list[tuple[str, str | None, _
     if label is not None and not (isinstance(label, str) and label.strip()):
         raise ValueError(f"{key}.label must be some text, not {label!r}")
     with _blaming(key):
-        if cells.is_reference(name):
-            cells.import_reference(name, folder)
-        else:
-            check_choice("planner", name, PLANNERS)
-    known = None if cells.is_reference(name) else [*CELL_OPTIONS, "name", "label"]
+        code.planner(name)
+    options = None if is_reference(name) else cells.option_names(name)
+    known = None if options is None else [*options, "name", "label"]
     return [(name, label, choice) for choice in _choices(key, table, known)]
 
 
@@ -150,7 +205,7 @@ def _limited(key: str, limit: dict[str, Any], given: list[Cell]) -> list[Cell]:
     """Lower the episodes of the cells that meet all of the limit's conditions."""
     if "episodes" not in limit:
         raise ValueError(f"{key}.episodes is missing")
-    most = check_int(f"{key}.episodes", limit["episodes"], 1, MAX_EPISODES)
+    most = check_int(f"{key}.episodes", whole(limit["episodes"]), 1, MAX_EPISODES)
     fields = [cell.settings.world | cell.settings.method for cell in given]
     _check_keys(key, limit, dict.fromkeys(["episodes", "planner", *itertools.chain(*fields)]))
     matching = set(range(len(given)))
@@ -173,21 +228,16 @@ def _limited(key: str, limit: dict[str, Any], given: list[Cell]) -> list[Cell]:
     ]
 
 
-def _check_cell(cell: Cell, key: str, choices: list[_Choice]) -> None:
-    env, rule, options = choices
-    stages = [
-        (lambda: cell.env(0), env, f"{key}.env" if env.values else f"{key}.problem"),
-        (lambda: cell.env(0, rule.values), rule, f"{key}.planning_model"),
-        (cell.check, rule | options, f"{key}.planners"),
-    ]
-    for check, choice, fallback in stages:
+def _check(file: str, cell: Cell, check: Callable[[], Any], choice: _Choice, key: str) -> Any:
+    """An error is put down to the option that it names, or else to `key`."""
+    with _blaming(file):
         try:
-            check()
+            return check()
         except Exception as error:
             # Errors name the option at fault before any other.
             named = [word for word in re.findall(r"\w+", str(error)) if word in choice.keys]
             if not named:
-                raise ValueError(f"{fallback}: {cell}: {error}") from error
+                raise ValueError(f"{key}: {cell}: {error}") from error
             hint = _LIST_HINT if named[0] in choice.listed and "list" in str(error) else ""
             raise ValueError(f"{choice.keys[named[0]]}: {error}{hint}") from error
 
@@ -235,4 +285,6 @@ def _blaming(key: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
+        if not key:
+            raise
         raise ValueError(f"{key}: {error}") from error

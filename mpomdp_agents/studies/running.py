@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-import heapq
+import functools
 import logging
 import math
 import os
@@ -11,22 +11,24 @@ from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
-from mpomdp_agents.evaluation.episodes import Played, episode_seed
+from mpomdp_agents.evaluation import crashes
+from mpomdp_agents.evaluation.episodes import episode_seed
 from mpomdp_agents.evaluation.evaluate import count_jobs
+from mpomdp_agents.evaluation.outcomes import Played
+from mpomdp_agents.evaluation.parcels import StaleCodeError
 from mpomdp_agents.evaluation.progress import progress_bar
 from mpomdp_agents.studies.cells import Cell
-from mpomdp_agents.studies.records import (
-    FORMAT,
-    Record,
-    ResultWriter,
-    settings_fields,
-    settings_of,
-)
-from mpomdp_agents.studies.workers import Fault, LocalWorkers, Task, Workers
+from mpomdp_agents.studies.lines import Episode, Failed, Head, Record, as_record, settings_fields
+from mpomdp_agents.studies.plans import Check, run_checks, tied
+from mpomdp_agents.studies.revisions import Revisions, our_source
+from mpomdp_agents.studies.runs import Run
+from mpomdp_agents.studies.setups import Setup
+from mpomdp_agents.studies.tallies import Queue, Tally
+from mpomdp_agents.studies.workers import DIED, WARM_UP, Fault, LocalWorkers, Task, Workers
+from mpomdp_agents.studies.writer import ResultWriter
 from mpomdp_envs.validation import check_float
 
 _BAR = "{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} episodes [{elapsed}{postfix}]"
-_FEWEST_EPISODES = 2  # that give an interval
 _log = logging.getLogger("mpomdp.study")
 
 
@@ -41,44 +43,30 @@ class Failure(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class StudyResult:
-    records: list[Record]  # of the episodes asked for, earlier runs' too, by cell and episode
+    """What `run_study` returns. `report` and `plot` take it.
+
+    Attributes:
+        failures: This run's failed episodes, each with `label`, `settings`, `episode`, `seed`,
+            `message` and `traceback`.
+        played: How many episodes this run finished.
+    """
+
     failures: list[Failure]
-    played: int  # episodes that this run finished
+    played: int
+    runs: list[Run]
+
+    @functools.cached_property
+    def records(self) -> list[Record]:
+        """The finished episodes, earlier runs' too, by cell and episode: each line as a dict."""
+        return [
+            as_record(run.head, run.episodes[k]) for run in self.runs for k in sorted(run.episodes)
+        ]
 
     def __repr__(self) -> str:
+        count = sum(len(run.episodes) for run in self.runs)
         return (
-            f"StudyResult({len(self.records)} records, {self.played} played now, "
-            f"{len(self.failures)} failures)"
+            f"StudyResult({count} records, {self.played} played now, {len(self.failures)} failures)"
         )
-
-
-class _Tally:
-    """One cell's finished episodes, and what they say about the cost of the rest."""
-
-    def __init__(self, cell: Cell, allowance: float) -> None:
-        self.cell, self._allowance = cell, allowance
-        self.records: dict[int, Record] = {}
-        self.failed = 0
-        self._seconds = 0.0
-
-    def add(self, record: Record) -> None:
-        if 0 <= record["episode"] < self.cell.episodes and record["episode"] not in self.records:
-            self.records[record["episode"]] = {**record, "label": self.cell.label}
-            self._seconds += record["seconds"]
-
-    @property
-    def mean_seconds(self) -> float | None:
-        return self._seconds / len(self.records) if self.records else None
-
-    @property
-    def wanted(self) -> int:
-        """How many episodes the cell gets, going by their cost so far."""
-        affordable = self._allowance / self.mean_seconds if self.mean_seconds else math.inf
-        return int(min(self.cell.episodes, max(affordable, _FEWEST_EPISODES)))
-
-    @property
-    def missing(self) -> int:
-        return max(self.wanted - len(self.records) - self.failed, 0)
 
 
 def run_cells(
@@ -88,68 +76,151 @@ def run_cells(
     scheduler: str | None = None,
     cell_seconds: float | None = None,
     progress: bool = True,
+    checks: Sequence[Check] = (),
 ) -> StudyResult:
-    """The cells must be distinct, and have passed their `check`."""
+    """The cells must be distinct. `checks` run before any episode does."""
     processes = count_jobs(jobs)
     if cell_seconds is not None:
         check_float("cell_seconds", cell_seconds, 1e-6)
-    tallies = {cell.settings.key: _Tally(cell, cell_seconds or math.inf) for cell in cells}
+    if scheduler is not None and jobs != -1:
+        _log.warning("warning: jobs has no effect on a cluster, whose workers all take part")
+    revisions = Revisions()
+    current = [tied(cell, revisions) for cell in cells]
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(revisions.unchanged_by_running())
+        writer = None if out is None else stack.enter_context(contextlib.closing(ResultWriter(out)))
+        tallies = _resume(current, writer.runs if writer else [], cell_seconds or math.inf, out)
+        unfinished = [tally for tally in tallies if tally.missing]
+        missing = sum(tally.missing for tally in unfinished)
+        risky = [tally.cell for tally in unfinished if _may_crash(tally.cell)]
+        if risky:
+            stack.enter_context(crashes.crashes_explained())
+        if risky and jobs != 1 and scheduler is None:
+            _warm_up_elsewhere(risky)
+        due = {
+            cell.settings.key for cell, tally in zip(cells, tallies, strict=True) if tally.missing
+        }
+        pending = [
+            c for c in checks if c.cell.settings.key in due or c.cell.asked != c.cell.settings
+        ]
+        run_checks(pending, is_all=len(pending) == len(checks))
+        workers = stack.enter_context(
+            _workers(unfinished, min(processes, missing), jobs, scheduler)
+        )
+        bar = stack.enter_context(progress_bar(missing, progress and missing > 0, bar_format=_BAR))
+        failures, played = _play(unfinished, workers, writer, bar)
+    runs = [tally.run for tally in tallies if tally.run.episodes or tally.run.failures]
+    return StudyResult(runs=runs, failures=failures, played=played)
+
+
+def _resume(cells: Sequence[Cell], held: Sequence[Run], allowance: float, out: Any) -> list[Tally]:
+    latest = {run.head.settings.key: run for run in held}
+    tallies = [Tally(cell, allowance, latest.pop(cell.settings.key, None)) for cell in cells]
+    if earlier := sum(len(tally.run.episodes) for tally in tallies):
+        missing = sum(tally.missing for tally in tallies)
+        _log.info("%s has %d of these episodes; %d to run", out, earlier, missing)
+    if any(tally.run.sources - {our_source()} for tally in tallies):
+        _log.warning(
+            "warning: mpomdp's source has changed since episodes in %s were played, but not its "
+            "version, so they count; use a new file to play them again",
+            out,
+        )
+    wanted = {_without_code(tally.cell.settings) for tally in tallies if tally.missing}
+    others = [
+        run for run in latest.values() if wanted and _without_code(run.head.settings) in wanted
+    ]
+    if outdated := sum(len(run.episodes) for run in others):
+        _log.warning(
+            "%s has %d episodes of these settings from other code or another version of mpomdp; "
+            "they stay in it, and do not count here",
+            out,
+            outdated,
+        )
+    return tallies
+
+
+def _without_code(settings: Setup) -> str:
+    return dataclasses.replace(settings, version="", problem_code=None, planner_code=None).key
+
+
+def _may_crash(cell: Cell) -> bool:
+    return cell.users_problem is not None and crashes.has_users_kernels(cell.first_env().model)
+
+
+def _warm_up_elsewhere(cells: Sequence[Cell]) -> None:
+    """A crash then ends a worker, and not the user's session."""
+    queue = Queue([])
+    queue.again.extend(Task(cell, WARM_UP) for cell in cells)
+    cells[0].code.pack()
+    with contextlib.closing(_outcomes(LocalWorkers(1), queue)) as outcomes:
+        for finished in outcomes:
+            if finished is not None and finished[1] == DIED:
+                raise ValueError(f"{finished[0].cell} crashed in its first steps; {crashes.HINT}")
+
+
+@contextlib.contextmanager
+def _workers(
+    tallies: Sequence[Tally], processes: int, jobs: int, scheduler: str | None
+) -> Iterator[Workers]:
+    if not tallies or (jobs == 1 and scheduler is None):
+        yield Workers()
+        return
+    for tally in tallies:
+        tally.cell.code.pack()  # What cannot be sent is refused before anything runs.
+    if scheduler is not None:
+        from mpomdp_agents.studies.cluster import ClusterWorkers
+
+        with contextlib.closing(ClusterWorkers(scheduler)) as cluster:
+            yield cluster
+        return
+    for tally in tallies:
+        if not _may_crash(tally.cell):
+            tally.cell.warm_up()
+    yield LocalWorkers(processes)
+
+
+def _outcomes(workers: Workers, queue: Queue) -> Any:
+    """As `workers.run`, but a task whose code a worker could not rebuild is sent again."""
+    with contextlib.closing(workers.run(queue)) as outcomes:  # type: ignore[type-var]
+        for finished in outcomes:
+            if finished is not None and isinstance(finished[1], StaleCodeError):
+                finished[0].cell.code.repack(finished[1])
+                queue.again.append(finished[0])
+            else:
+                yield finished
+
+
+def _play(
+    tallies: Sequence[Tally], workers: Workers, writer: ResultWriter | None, bar: Any
+) -> tuple[list[Failure], int]:
+    by_key = {tally.cell.settings.key: tally for tally in tallies}
     failures: list[Failure] = []
     played = 0
-    with contextlib.ExitStack() as stack:
-        writer = None if out is None else stack.enter_context(contextlib.closing(ResultWriter(out)))
-        for record in writer.records if writer else ():
-            if tally := tallies.get(settings_of(record).key):
-                tally.add(record)
-        unfinished = [tally for tally in tallies.values() if tally.missing]
-        missing = sum(tally.missing for tally in unfinished)
-        if earlier := sum(len(tally.records) for tally in tallies.values()):
-            _log.info("%s has %d of these episodes; %d to run", out, earlier, missing)
-
-        workers = Workers()
-        if scheduler is not None and missing:
-            from mpomdp_agents.studies.cluster import ClusterWorkers
-
-            workers = stack.enter_context(contextlib.closing(ClusterWorkers(scheduler)))
-        else:
-            for tally in unfinished:
-                tally.cell.warm_up()
-            if jobs != 1:
-                workers = LocalWorkers(min(processes, missing))
-        bar = stack.enter_context(progress_bar(missing, progress and missing > 0, bar_format=_BAR))
-        outcomes: Any = workers.run(_tasks(unfinished))
-        for finished in stack.enter_context(contextlib.closing(outcomes)):
+    with contextlib.closing(_outcomes(workers, Queue(tallies))) as outcomes:
+        for finished in outcomes:
             if finished is not None:
-                task, outcome = finished
-                tally = tallies[task.cell.settings.key]
+                (cell, episode), outcome = finished
+                tally, seed = by_key[cell.settings.key], episode_seed(cell.settings.seed, episode)
+                entry: Episode | Failed
                 if isinstance(outcome, Fault):
-                    tally.failed += 1
-                    failures.append(_report(task, outcome))
+                    n_agents, entry = (
+                        tally.run.head.n_agents,
+                        Failed(episode, seed, outcome.message),
+                    )
+                    failures.append(_report(cell, entry, outcome))
                 else:
-                    record = _record(task, *outcome)
-                    if writer:
-                        writer.append(record)
-                    tally.add(record)
+                    n_agents, entry = outcome[0], _as_episode(episode, seed, outcome[1])
                     played += 1
-            _redraw(bar, played + len(failures), unfinished, workers.count)
-        _redraw(bar, played + len(failures), [], workers.count)
-    records = [tally.records[k] for tally in tallies.values() for k in sorted(tally.records)]
-    return StudyResult(records=records, failures=failures, played=played)
+                head = Head(cell.settings, cell.label, n_agents, our_source())
+                if writer:
+                    writer.append(as_record(head, entry))
+                tally.add(head, entry)
+            _redraw(bar, played + len(failures), tallies, workers.count)
+    _redraw(bar, played + len(failures), [], workers.count)
+    return failures, played
 
 
-def _tasks(tallies: Sequence[_Tally]) -> Iterator[Task]:
-    """The cells advance together, so the cost of each is soon known and a partial run is even."""
-    queue = [(0.0, index, 0) for index in range(len(tallies))]
-    while queue:
-        _, index, episode = heapq.heappop(queue)
-        tally = tallies[index]
-        if episode < tally.wanted:
-            if episode not in tally.records:
-                yield Task(tally.cell, episode)
-            heapq.heappush(queue, ((episode + 1) / tally.cell.episodes, index, episode + 1))
-
-
-def _redraw(bar: Any, done: int, tallies: Sequence[_Tally], workers: int) -> None:
+def _redraw(bar: Any, done: int, tallies: Sequence[Tally], workers: int) -> None:
     if bar.disable:
         return
     if not tallies or bar._time() - bar.last_print_t >= bar.mininterval:
@@ -163,31 +234,22 @@ def _redraw(bar: Any, done: int, tallies: Sequence[_Tally], workers: int) -> Non
     bar.update(done - bar.n)
 
 
-def _record(task: Task, n_agents: int, played: Played) -> Record:
-    settings = task.cell.settings
-    return {
-        "mpomdp_format": FORMAT,
-        "version": settings.version,
-        "problem": settings.problem,
-        "n_agents": n_agents,
-        "planner": settings.planner,
-        "label": task.cell.label,
-        "settings": settings_fields(settings),
-        "episode": task.episode,
-        "seed": episode_seed(settings.seed, task.episode),
-        "return": played.discounted,
-        "undiscounted_return": played.undiscounted,
-        "steps": played.steps,
-        "terminated": played.terminated,
-        "seconds": round(played.seconds, 6),
-        "decision_seconds": [round(seconds, 6) for seconds in played.decision_seconds],
-        "simulations": played.simulations,
-        "deprivations": played.deprivations,
-    }
+def _as_episode(episode: int, seed: int, played: Played) -> Episode:
+    return Episode(
+        episode=episode,
+        seed=seed,
+        discounted_return=played.discounted,
+        undiscounted_return=played.undiscounted,
+        steps=played.steps,
+        terminated=played.terminated,
+        seconds=round(played.seconds, 6),
+        decision_seconds=tuple(round(seconds, 6) for seconds in played.decision_seconds),
+        simulations=tuple(played.simulations),
+        deprivations=played.deprivations,
+    )
 
 
-def _report(task: Task, fault: Fault) -> Failure:
-    cell, settings = task.cell, task.cell.settings
-    seed = episode_seed(settings.seed, task.episode)
-    _log.error("episode %d (seed %d) of %s failed: %s", task.episode, seed, cell, fault.message)
-    return Failure(cell.label, settings_fields(settings), task.episode, seed, *fault)
+def _report(cell: Cell, failed: Failed, fault: Fault) -> Failure:
+    episode, seed, message = failed
+    _log.error("episode %d (seed %d) of %s failed: %s", episode, seed, cell, message)
+    return Failure(cell.label, settings_fields(cell.settings), episode, seed, *fault)

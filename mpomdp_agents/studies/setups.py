@@ -5,6 +5,8 @@ import functools
 import json
 from typing import Any
 
+TRAINING_SEED = "training_seed"  # the option that tells the runs of a learner apart
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Setup:
@@ -16,23 +18,27 @@ class Setup:
     planning_model: dict[str, Any]  # the environment's options that the planner sees differently
     seed: int
     version: str  # of the package
+    # Digests of the user's code. A problem's has two parts: its function's, and its model's.
+    problem_code: str | None = None
+    planner_code: str | None = None
 
     @functools.cached_property
     def key(self) -> str:
-        return canonical(dataclasses.asdict(self))
+        return canonical([getattr(self, field.name) for field in dataclasses.fields(self)])
 
     @functools.cached_property
     def world(self) -> dict[str, Any]:
-        """What two cells must share for their episodes to be pairs."""
-        fixed = {"problem": self.problem, "seed": self.seed, "version": self.version}
+        """The problem's settings, and the seed."""
+        fixed = {"problem": self.problem, "seed": self.seed}
         if self.file_sha256 is not None:
             fixed["file_sha256"] = self.file_sha256[:12]
-        return {f"env.{k}" if k in fixed else k: value for k, value in self.env.items()} | fixed
+        taken = {*fixed, "version"}
+        return {f"env.{k}" if k in taken else k: value for k, value in self.env.items()} | fixed
 
     @functools.cached_property
     def method(self) -> dict[str, Any]:
         """The planner's options, under names that differ from those in `world`."""
-        taken = {*self.world, "planner", "label", "n_agents"}
+        taken = {*self.world, "planner", "label", "n_agents", "version"}
         named = {f"options.{k}" if k in taken else k: value for k, value in self.options.items()}
         return named | {f"planning_model.{k}": value for k, value in self.planning_model.items()}
 

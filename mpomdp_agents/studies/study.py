@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from mpomdp_agents.evaluation.evaluate import MAX_EPISODES
-from mpomdp_agents.studies.cells import Cell
-from mpomdp_agents.studies.grids import expand
+from mpomdp_agents.studies.cells import Cell, UserCode
+from mpomdp_agents.studies.grids import make_plan
+from mpomdp_agents.studies.plans import Plan, run_checks
 from mpomdp_agents.studies.running import StudyResult, run_cells
 from mpomdp_agents.studies.study_files import find_study, read_study
 from mpomdp_envs.validation import check_int
@@ -24,24 +25,45 @@ def run_study(
     cell_seconds: float | None = None,
     progress: bool = True,
 ) -> StudyResult:
-    """Run the episodes of a study that `out` does not hold yet.
+    """Run a grid of problems and planners, or the part of it that `out` does not hold yet.
 
-    `study` is a TOML file, the name of a ready study, or a dict with a file's content. A mistake
-    in it raises ValueError before anything runs. An episode that fails does not raise: it is
-    logged and listed in the result's `failures`.
+    A mistake in the study raises ValueError before anything runs. An episode that fails does not
+    raise: it is logged, saved as a failure, and tried again by the next run.
+
+    Args:
+        study: A TOML file, the name of a ready study, or a dict with a file's content, such as
+                {"episodes": 50,
+                 "grid": [{"problem": "FFG", "env": {"n_agents": [4, 16]},
+                           "planners": ["auto", "blind"], "options": {"simulations": [10, 100]}}]}
+            A grid makes a cell from every combination of its lists.
+        out: A file to which each episode is added as a line of JSON.
+        episodes: For each cell, instead of the study's own numbers.
+        jobs: Worker processes, or -1 for all cores. With 1, episodes run in this process.
+        scheduler: The address of a Dask cluster to run on.
+        cell_seconds: Give a cell only the episodes that fit in this time, and at least two.
+        progress: Show a progress bar.
+
+    Returns:
+        A `StudyResult` for `report` and `plot`, with `records`, `failures` and `played`.
     """
-    return run_cells(load_cells(study, episodes), out, jobs, scheduler, cell_seconds, progress)
+    cells, checks = load_plan(study, episodes)[0]
+    return run_cells(cells, out, jobs, scheduler, cell_seconds, progress, checks)
 
 
 def load_cells(study: Study, episodes: int | None = None) -> list[Cell]:
     """The study's cells, each of them checked."""
+    cells, checks = load_plan(study, episodes)[0]
+    run_checks(checks)
+    return cells
+
+
+def load_plan(study: Study, episodes: int | None, imports: bool = True) -> tuple[Plan, list[str]]:
+    """The plan, and the references that are left unchecked because it `imports` nothing."""
     if episodes is not None:
         episodes = check_int("episodes", episodes, 1, MAX_EPISODES)
     if isinstance(study, Mapping):
-        return expand(study, ".", episodes)
+        code = UserCode(".", imports)
+        return make_plan(study, code, episodes), code.skipped
     path = find_study(study)
-    content = read_study(path)
-    try:
-        return expand(content, str(path.parent), episodes)
-    except ValueError as error:
-        raise ValueError(f"{os.fspath(study)}: {error}") from error
+    code = UserCode(str(path.parent), imports)
+    return make_plan(read_study(path), code, episodes, os.fspath(study)), code.skipped

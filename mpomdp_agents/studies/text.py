@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 import unicodedata
 from typing import Any
 
@@ -12,6 +13,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _BIDIRECTIONAL_CONTROLS = set(map(chr, [*range(0x202A, 0x202F), *range(0x2066, 0x206A)]))
+_REFERENCE = re.compile(r"([^\W\d][\w.]*|.+\.py):[^\W\d][\w.]*")
+
+
+def is_reference(text: str) -> bool:
+    """Whether it has the form module:name or file.py:name."""
+    return _REFERENCE.fullmatch(text) is not None
 
 
 def encoding_of(start: bytes) -> str:
@@ -20,6 +27,8 @@ def encoding_of(start: bytes) -> str:
 
 def printable(text: str) -> str:
     """On one line, with nothing that a terminal would take as a command."""
+    if text.isprintable():
+        return text
     return "".join(
         character.encode("unicode_escape").decode()
         if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp")

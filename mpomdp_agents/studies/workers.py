@@ -14,11 +14,14 @@ from typing import Any, NamedTuple
 import psutil
 from joblib.externals import loky
 
-from mpomdp_agents.evaluation.episodes import Played
+from mpomdp_agents.evaluation import crashes
 from mpomdp_agents.evaluation.interrupts import reraise_interrupt
+from mpomdp_agents.evaluation.outcomes import Played
+from mpomdp_agents.evaluation.parcels import StaleCodeError
 from mpomdp_agents.studies.cells import Cell, package_version
 from mpomdp_agents.studies.text import one_line
 
+WARM_UP = -1  # in place of an episode's number
 _POLL_SECONDS = 0.25
 
 
@@ -32,7 +35,8 @@ class Fault(NamedTuple):
     traceback: str = ""
 
 
-Outcome = tuple[int, Played] | Fault
+Outcome = tuple[int, Played] | Fault | StaleCodeError
+DIED = Fault(f"its worker died; {crashes.HINT}")
 
 
 def attempt(task: Task) -> Outcome:
@@ -40,7 +44,12 @@ def attempt(task: Task) -> Outcome:
     if (wanted := task.cell.settings.version) != package_version():
         return Fault(f"the worker has mpomdp {package_version()}, not {wanted}")
     try:
+        if task.episode == WARM_UP:
+            task.cell.warm_up()
+            return 0, Played()
         return task.cell.play(task.episode)
+    except StaleCodeError as refusal:
+        return refusal
     except (Exception, SystemExit) as error:
         reraise_interrupt(error)
         return Fault(f"{type(error).__name__}: {one_line(error)}", traceback.format_exc())
@@ -92,7 +101,7 @@ class LocalWorkers(Workers):
                 for future in done:
                     slot, task = running.pop(future)
                     died = future.exception() is not None
-                    yield task, Fault("its worker died") if died else future.result()
+                    yield task, DIED if died else future.result()
                     feed(slot)
                 yield None
         finally:

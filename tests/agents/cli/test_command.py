@@ -4,13 +4,14 @@ import sys
 
 import pytest
 from places import ROOT
+from sessions import write  # noqa: F401
 
 import mpomdp_agents
 import mpomdp_envs
 from mpomdp_agents.cli import main
 from mpomdp_agents.cli.arguments import ENV_OPTIONS
 from mpomdp_agents.planners import PLANNERS
-from mpomdp_agents.studies.cells import problem_defaults
+from mpomdp_agents.studies.problems import problem_defaults
 from mpomdp_envs.registry import PROBLEMS
 
 TIGER = ROOT / "examples" / "models" / "tiger.pomdp"
@@ -143,3 +144,56 @@ def test_compiling_is_announced_once(capsys, monkeypatch):
     monkeypatch.setattr(listing, "run", lambda _: [compile_log.info(name) for name in "ab"] and 0)
     assert main(["list"]) == 0
     assert capsys.readouterr().err.count("compiling for the first time") == 1
+
+
+LEANING = """
+import mpomdp_agents
+
+class Leaning(mpomdp_agents.Policy):
+    def __init__(self, env, side=0, simulations=0, seed=None):
+        super().__init__(env, seed=seed)
+        self.actions = [side] * simulations + [1 - side] * (4 - simulations)
+
+    def decide(self, observations):
+        return self.actions
+"""
+
+
+def test_a_class_gets_its_own_options_and_the_shared_ones_that_it_names(write, capsys):  # noqa: F811
+    write("leaning.py", LEANING)
+    words = [
+        "FFG",
+        "--planner",
+        "leaning.py:Leaning",
+        "--planner",
+        "pomcp",
+        "--simulations",
+        "3e0",
+        "--depth",
+        "2",
+    ]
+    own, built_in = run_json(capsys, *words, "--option", "side=1")
+    assert own["settings"]["options"] == {"simulations": 3, "side": 1}
+    assert built_in["settings"]["options"] == {"simulations": 3, "depth": 2}
+    assert own["returns"] == returns(mpomdp_envs.make("FFG"), lambda env: lambda _: [1, 1, 1, 0])
+    grid = {"problem": "FFG", "planners": [{"name": "leaning:Leaning", "side": 1}]}
+    grid["options"] = {"simulations": 3, "depth": [1, 2]}
+    result = mpomdp_agents.run_study({"grid": grid}, episodes=4, jobs=1, progress=False)
+    assert [record["return"] for record in result.records] == own["returns"]
+    assert main(["run", *words, "--option", "sides=1"]) == 1
+    assert "--option sides is no option of" in capsys.readouterr().err
+
+
+def test_an_option_that_no_planner_uses_is_named(capsys, caplog):
+    words = "run FFG --policy outside_policies:always --depth 2 --planning-model n_levels=3"
+    assert main([*words.split(), *QUICK]) == 0
+    assert "no planner here has a use for --depth, --planning-model\n" in capsys.readouterr().err
+    words = "run FFG --planner pomcp --planner random --simulations 9 --maximizer ve"
+    assert main([*words.split(), *QUICK]) == 0
+    assert "has a use for --maximizer\n" in capsys.readouterr().err
+    planners = ["fs-pft", {"name": "pomcp", "maximizer": "ve"}]
+    grid = {"problem": "FFG", "planners": planners, "options": {"simulations": 9, "graph": "line"}}
+    mpomdp_agents.run_study({"grid": grid}, episodes=1, jobs=1, progress=False)
+    assert caplog.messages[-1].endswith("has a use for grid.planners[2].maximizer")
+    with pytest.warns(mpomdp_agents.IgnoredSettingWarning, match="depth has no effect on random"):
+        returns(mpomdp_envs.make("FFG"), "random", depth=2)

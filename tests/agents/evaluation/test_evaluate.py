@@ -182,3 +182,43 @@ def test_deprivation_warns_once_for_the_whole_run():
 def test_bad_input(planner, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         evaluate(mpomdp_envs.make("FFG"), planner, **options)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda env: gymnasium.wrappers.ClipReward(env, -1, 0), gymnasium.wrappers.NormalizeReward],
+)
+def test_the_problems_own_return_shows_through_a_reward_wrapper(wrap):
+    env = gymnasium.make("mpomdp/FFG-v0")
+    with warnings.catch_warnings(action="error"):
+        bare = evaluate(env, "blind")
+    with pytest.warns(UserWarning, match=f"but {bare.mean:.4g} in the problem itself"):
+        wrapped = evaluate(wrap(env), "blind")
+    assert wrapped.problem_returns.tolist() == bare.returns.tolist() != wrapped.returns.tolist()
+    assert wrapped.undiscounted_problem_returns.tolist() == bare.undiscounted_returns.tolist()
+    assert wrapped.normalized == bare.normalized
+
+
+def test_a_trajectory_replays_though_the_policy_reuses_its_arrays():
+    def scribbling(env):
+        actions = np.zeros(4, int)
+
+        def policy(observation):
+            actions[:] = env.action_space.sample()
+            observation[:] = 0
+            return actions
+
+        return policy
+
+    env = gymnasium.make("mpomdp/FFG-v0")
+    result = evaluate(env, scribbling, trajectories=True, jobs=2)
+    assert evaluate(env, "random").trajectories is None
+    assert [kept.seed for kept in result.trajectories] == result.seeds.tolist()
+    for kept in result.trajectories:
+        assert np.array_equal(env.reset(seed=kept.seed)[0], kept.observations[0])
+        steps = zip(kept.actions, kept.rewards, kept.observations[1:], kept.states[1:], strict=True)
+        for action, reward, observation, state in steps:
+            seen, paid, terminated, truncated, _ = env.step(action)
+            assert np.array_equal(seen, observation) and paid == reward
+            assert np.array_equal(env.unwrapped.state(), state)
+        assert (terminated, truncated) == (kept.terminated, not kept.terminated)

@@ -47,7 +47,8 @@ def test_each_frame_pairs_a_state_with_the_belief_about_it(tmp_path):
             assert (policy.belief.states[:, :-2] == env.state()[:-2]).all()
             assert np.array_equal(frame, as_frame(env._scene(), Particles(*policy.belief), "me"))
     write_gif(frames, tmp_path / "a.gif", 2)
-    assert np.abs(np.array(frames_in(tmp_path / "a.gif"), int) - frames).mean() < 4
+    errors = np.abs(np.array(frames_in(tmp_path / "a.gif"), int) - frames)
+    assert (errors > 32).mean() < 1e-3  # The palette moves every colour a little.
 
 
 @pytest.mark.parametrize("problem", ["FFG", "MARS", "CaptureTarget"])

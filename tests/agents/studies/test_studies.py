@@ -8,9 +8,10 @@ from places import ROOT
 
 import mpomdp_agents
 import mpomdp_envs
-from mpomdp_agents.studies.records import ResultWriter, read_results
+from mpomdp_agents.studies.records import read_results
 from mpomdp_agents.studies.study import load_cells
 from mpomdp_agents.studies.study_files import ready_studies
+from mpomdp_agents.studies.writer import ResultWriter
 
 TIGER = ROOT / "examples" / "models" / "tiger.pomdp"
 GRID = '[[grid]]\nproblem = "FFG"\nplanners = ["random"]\n'
@@ -98,9 +99,9 @@ def test_a_file_cut_anywhere_in_a_line_resumes_to_the_same_outcome(out):
         (lambda text: "notes without a newline", "not an mpomdp result file"),
         (lambda text: '{"mine": 1}', "not an mpomdp result file"),
         (lambda text: text + "my notes", "line 4: not an mpomdp result file"),
-        (lambda text: text.replace('format": 1', 'format": 2'), "needs a newer mpomdp"),
-        (lambda text: '{"mpomdp_format": 2}', "needs a newer mpomdp"),
-        (lambda text: '{"mpomdp_format": 2, "cut', "needs a newer mpomdp"),
+        (lambda text: text.replace('format": 2', 'format": 3'), "needs a newer mpomdp"),
+        (lambda text: '{"mpomdp_format": 3}', "needs a newer mpomdp"),
+        (lambda text: '{"mpomdp_format": 3, "cut', "needs a newer mpomdp"),
         (lambda text: text[:50] + "\n" + text, "line 1: this line is damaged"),
         (lambda text: text.replace('"steps"', '"stops"'), "'steps' is missing"),
         (lambda text: text.replace('"return": ', '"return": NaN, "x": '), "finite numbers"),
@@ -189,10 +190,10 @@ def test_a_mistake_is_reported_with_its_key_before_anything_runs(out, tmp_path, 
     assert not out.exists()
 
 
-@pytest.mark.parametrize("name", ready_studies())
+@pytest.mark.parametrize("name", [name for name in ready_studies() if name.startswith("paper")])
 def test_the_ready_studies_are_valid_and_use_the_papers_settings(name):
     cells = [cell.settings for cell in load_cells(name)]
-    assert len({cell.planner for cell in cells}) == 9 + len(["auto", "blind", "random"])
+    assert len({cell.planner for cell in cells} - {"auto"}) == 9 + len(["blind", "random"])
     for cell in cells:
         assert "time_limit" not in cell.options
         assert cell.env.get("flicker", 0) == 0

@@ -10,14 +10,14 @@ import time
 
 import psutil
 import pytest
-from places import SUPPORT
+from places import ROOT, SUPPORT
 
 import mpomdp_agents
 from mpomdp_agents.evaluation.episodes import episode_seed, policy_seed
 from mpomdp_agents.studies.records import read_results
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="these use POSIX signals and limits")
-ENVIRONMENT = {**os.environ, "PYTHONPATH": str(SUPPORT)}
+ENVIRONMENT = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, (SUPPORT, ROOT)))}
 EPISODES = 30
 
 
@@ -154,3 +154,20 @@ def test_a_dask_cluster_gives_the_same_returns_though_a_worker_is_killed(tmp_pat
         assert lines_in(out) < EPISODES
         assert (child.communicate()[1], child.returncode) == ("", 0)
     assert_resumes_to_an_uninterrupted_run(study, out, EPISODES)
+
+
+@pytest.mark.extras
+def test_only_the_episode_that_kills_dask_workers_fails(tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    import dask
+
+    monkeypatch.setenv("PYTHONPATH", ENVIRONMENT["PYTHONPATH"])
+    planner = {"name": "outside_policies:unlucky", "dies_at": policy_seed(episode_seed(0, 1))}
+    study = {"episodes": 4, "grid": {"problem": "FFG", "planners": [planner]}}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster,
+    ):
+        result = mpomdp_agents.run_study(study, scheduler=cluster.scheduler_address, progress=False)
+    assert ([failure.episode for failure in result.failures], result.played) == ([1], 3)
