@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mpomdp_envs.fingerprints import code_fingerprint
-from mpomdp_envs.fingerprints.origins import OUR_PACKAGES, release_of
+from mpomdp_envs.fingerprints.origins import release_of
 
 DIGITS = 12
 # From a fingerprint after a run to the revision before it.
@@ -18,7 +18,7 @@ _after_running: dict[str, str] = {}
 
 @functools.cache
 def our_source() -> str:
-    return code_fingerprint([release_of(package) for package in OUR_PACKAGES])[:DIGITS]
+    return code_fingerprint([release_of("mpomdp_envs"), release_of("mpomdp_agents")])[:DIGITS]
 
 
 def declared_revision(code: Any) -> str | None:
