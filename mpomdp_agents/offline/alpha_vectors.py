@@ -18,11 +18,17 @@ class ValueFunction:
         self._reduction, self._max_cycles = solver.reduction, solver.max_cycles
         self._blind, self._endless = solver.best.blind, solver.best.endless
         self._most_beyond = solver.beyond[1] if self._endless else 0.0
+        self._true_discount, self._correction = 1.0, 0.0
         self._n_states = len(solver.tabulation.nodes)
         plans, ends = solver.best.best_plans(), self._reduction.group_ends
         self._shelves, self._actions = plans.shelf, plans.action
         self._first_values, self._values = plans.first_value, plans.values
         self._spans = [*map(slice, [0, *ends[:-1]], ends), slice(0, ends[-1])]  # by group
+
+    def calibrate(self, discount: float, excess: float) -> None:
+        """Turn the bounds into estimates of a return under `discount` that is this much higher."""
+        self._true_discount = discount
+        self._correction = excess / total_weight(discount, self._max_cycles)
 
     def by_action(self, belief: Floats, step: int, thorough: bool = False) -> Floats:
         """For each action, the value of the best plan that starts with it.
@@ -63,6 +69,7 @@ class ValueFunction:
         """What the reduction took off the rewards, less the most that could come after the end."""
         discount, left = self._reduction.problem.discount, self._max_cycles - step
         restored = self._reduction.baseline * total_weight(discount, left)
+        restored += self._correction * total_weight(self._true_discount, left)
         return restored - discount**left * self._most_beyond
 
     def _group(self, possible: Longs) -> int:

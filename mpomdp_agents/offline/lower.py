@@ -171,7 +171,7 @@ def _shelve(lower: Lower, plan: int) -> None:
             and values[place(shelves, shelf, _VALUES + row, column)] <= plans.values[first + row]
         ):
             row += 1
-        work += 4 + 2 * row
+        work += 8 + 4 * row
         if row == size:
             plans.replacement[int(values[place(shelves, shelf, _NUMBER, column)])] = plan
         if row == size or (crowded and values[place(shelves, shelf, _USED, column)] == 0):
@@ -185,4 +185,4 @@ def _shelve(lower: Lower, plan: int) -> None:
     values[place(shelves, shelf, _USED, column)] = 1
     for row in range(size):
         values[place(shelves, shelf, _VALUES + row, column)] = plans.values[first + row]
-    lower.layout.work += 100 + work + 20 * size
+    lower.layout.work += 100 + work + 50 * size

@@ -24,7 +24,13 @@ _MAX_STEPS = 10_000
 _MAX_FIRST_VALUES = 2 * 10**7  # steps times joint actions times states
 # An episode counts as long if the discount leaves less weight than this beyond its end.
 _LONG_EPISODE_TAIL = 0.02
-_FIRST_BOUNDS_SHARE = 0.15  # of a budget's work
+_FIRST_BOUNDS_SHARE = 0.1  # of a budget's work
+_WORK_PER_FIRST_VALUE = 1000  # of a budget; it keeps their memory in proportion
+_ROUNDING = 1e-10  # relative to a value
+
+
+class TooLongError(ValueError):
+    """An undiscounted episode has too many steps to be solved."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +42,7 @@ class Budget:
     precision: float = DEFAULT_PRECISION
     memory_limit: float = DEFAULT_MEGABYTES
     work: float = math.inf  # counted, in about nanoseconds
-    # The bounds also count as met within this share of how far the first upper bound is from both.
+    # The bounds also meet within this share of how far the first upper bound is above `lower`.
     relative_precision: float = 0.0
     clock: Callable[[], float] = time.perf_counter
 
@@ -45,7 +51,7 @@ class Budget:
             check_float("time_limit", self.time_limit, 0)
         if self.trials is not None:
             check_int("simulations", self.trials, 1)
-        check_float("precision", self.precision, 1e-12)
+        check_float("precision", self.precision, 0 if self.relative_precision else 1e-12)
         check_float("memory_limit", self.memory_limit, 0)
 
 
@@ -54,11 +60,16 @@ class Solver:
 
     A long discounted episode is first solved as if it had no end, since one set of plans for all
     steps improves far faster. The steps past its end are bounded and taken off. Only if that error
-    comes to dominate are the steps solved one by one.
+    comes to dominate are the steps solved one by one. `endless` asks for the first stage alone.
     """
 
     def __init__(
-        self, model: Model, max_cycles: int, budget: Budget, tabulation: Tabulation | None = None
+        self,
+        model: Model,
+        max_cycles: int,
+        budget: Budget,
+        tabulation: Tabulation | None = None,
+        endless: bool = False,
     ) -> None:
         _compile()
         self._began, self.max_cycles, self.budget = budget.clock(), max_cycles, budget
@@ -69,8 +80,10 @@ class Solver:
         self._stages: list[Trials] = []
         self._first_work = min(_FIRST_BOUNDS_SHARE * budget.work, first_bounds.MAX_WORK)
         live = self.reduction.problem
-        longest = min(_MAX_STEPS, _MAX_FIRST_VALUES // live.rewards.size)
-        self._fits_by_step = max_cycles <= longest
+        most_values = min(_MAX_FIRST_VALUES, budget.work / _WORK_PER_FIRST_VALUE)
+        affordable = 2 * _FIRST_BOUNDS_SHARE * budget.work / first_bounds.least_work(live)
+        longest = int(min(_MAX_STEPS, most_values / live.rewards.size, affordable))
+        self._fits_by_step = max_cycles <= longest and not endless
         tail = model.discount**max_cycles
         if tail < _LONG_EPISODE_TAIL or (model.discount < 1 and not self._fits_by_step):
             lower, upper = first_bounds.for_ever(live, self._late, self._first_work)
@@ -81,12 +94,12 @@ class Solver:
         elif self._fits_by_step:
             self._start_by_step()
         else:
-            raise ValueError(
+            raise TooLongError(
                 f"{model.name} can be solved for at most {longest:,} undiscounted steps, "
                 f"not max_cycles={max_cycles}"
             )
         self._record()
-        self._first_upper = self.upper
+        self._first_upper, self._size = self.upper, abs(self._stages[0].upper)
 
     @property
     def seconds(self) -> float:
@@ -102,8 +115,10 @@ class Solver:
 
     @property
     def precision(self) -> float:
+        if not self.budget.relative_precision:
+            return self.budget.precision
         relative = self.budget.relative_precision * (self._first_upper - self.lower)
-        return max(self.budget.precision, relative)
+        return max(self.budget.precision, relative, _ROUNDING * self._size)
 
     @property
     def converged(self) -> bool:
@@ -122,6 +137,16 @@ class Solver:
                 current.run(max(precision - (most - least), precision / 2), self._late)
             self._record()
             yield
+
+    def rehearse(self, discount: float, work: float) -> tuple[float, float]:
+        """An endless stage's simulated mean return under `discount`, and its standard error."""
+        steps = min(self.max_cycles, _MAX_STEPS)
+        returns = self.best.rehearse(steps, discount, work)
+        weight = total_weight(discount, self.max_cycles)
+        if not self.reduction.has_dead_ends:  # The steps that are left go on alike.
+            returns *= weight / total_weight(discount, steps)
+        error = returns.std(ddof=1) / math.sqrt(len(returns)) if len(returns) > 1 else 0
+        return float(returns.mean() + self.reduction.baseline * weight), float(error)
 
     def _spent(self) -> bool:
         megabytes = sum(stage.stored_values() for stage in self._stages) * 8 / 1e6

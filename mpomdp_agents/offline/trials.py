@@ -20,7 +20,7 @@ from mpomdp_agents.offline.problem import Problem, Sparse, compress
 from mpomdp_agents.offline.shelves import grown, new_layout
 from mpomdp_agents.offline.upper import new_upper
 from mpomdp_agents.offline.walking import DONE, OUT_OF_ROOM, Walk, advance
-from mpomdp_envs.compiled import Rng
+from mpomdp_envs.compiled import Floats, Rng
 from mpomdp_envs.compiled.structs import Longs
 
 _NEGLIGIBLE_WEIGHT = 0.01
@@ -29,6 +29,7 @@ _MAX_ENDLESS_DEPTH = 2000
 # faster, and deep ones are needed to finish small problems with long episodes.
 _GAPS_TO_LEAVE = (0.5, 0.0)
 _FIRST_PARTY, _MAX_PARTY = 4, 1024
+_REHEARSING_PARTY, _MAX_REHEARSALS = 8, 500
 _PARTY_SHARE = 0.1  # A party grows while it takes less than this share of all work so far.
 _MAX_STOPS, _MAX_STOP_CELLS = 2**19, 2**23
 _WORK_PER_PAUSE = 10**7
@@ -74,7 +75,7 @@ class Trials:
         self._gaps_to_leave = itertools.cycle(_GAPS_TO_LEAVE)
         self._parties = {False: _FIRST_PARTY, True: _FIRST_PARTY}
         self._policy_lead = 0
-        self._finish(lambda: False)
+        self._send(0, lambda: False)
 
     @property
     def work(self) -> int:
@@ -84,16 +85,14 @@ class Trials:
     def run(self, precision: float, late: Callable[[], bool]) -> None:
         """One party's trial. It gives up as soon as it is `late`."""
         walk, before, on_policy = self._walk, self.work, self._policy_lead < 0
-        walk.on_policy, walk.depth = on_policy, self._depth
+        walk.on_policy, walk.rehearsing, walk.depth = on_policy, False, self._depth
         if on_policy and self._discount < 1:
             matters = math.log(_NEGLIGIBLE_WEIGHT) / math.log(max(self._discount, 1e-9))
             walk.depth = min(self._depth, math.ceil(matters))
         elif not on_policy:
             left = next(self._gaps_to_leave) * (self.upper - self.lower)
             walk.allowed_gap = max(left, 0.9 * precision)
-        walk.party = self._parties[on_policy] if walk.depth > 0 else 0
-        walk.count, walk.cursor, walk.returning = 0, 0, False
-        self._finish(late)
+        self._send(self._parties[on_policy] if walk.depth > 0 else 0, late)
         self._bracket.layout.work += _WORK_PER_TRIAL
         spent = self.work - before
         self._policy_lead += spent if on_policy else -spent
@@ -104,6 +103,19 @@ class Trials:
             self._parties[on_policy] = min(party + party // 2 + 1, _MAX_PARTY)
         else:
             self._parties[on_policy] = max(party * 3 // 4, _FIRST_PARTY if roomy else 1)
+
+    def rehearse(self, steps: int, discount: float, work: float) -> Floats:
+        """The mean returns of parties that follow the best plans, for about this much work."""
+        walk, until, returns = self._walk, self.work + work, list[float]()
+        walk.on_policy, walk.rehearsing, walk.depth = True, True, steps + 1
+        widest = int(np.diff(self._bracket.layout.high[:-1], prepend=0).max())
+        most = min(_MAX_STOPS, _MAX_STOP_CELLS // widest) // walk.depth
+        party = max(min(most, _REHEARSING_PARTY), 1)
+        while not returns or (self.work < until and len(returns) < _MAX_REHEARSALS):
+            self._send(party, lambda: self.work > until + work)
+            stops = slice(walk.count)
+            returns.append((walk.earned[stops] * discount ** walk.step[stops]).sum() / party)
+        return np.array(returns)
 
     def stored_values(self) -> int:
         lower, upper = self._bracket.lower, self._bracket.upper
@@ -117,8 +129,9 @@ class Trials:
         lower = self._bracket.lower
         return plans.reachable(lower.plans, plans_in_use(lower))[0]
 
-    def _finish(self, late: Callable[[], bool]) -> None:
+    def _send(self, party: int, late: Callable[[], bool]) -> None:
         walk = self._walk
+        walk.party, walk.count, walk.cursor, walk.returning = party, 0, 0, False
         while (status := advance(walk, self._bracket, self.work + _WORK_PER_PAUSE)) != DONE:
             if status == OUT_OF_ROOM:
                 self._make_room()
@@ -150,6 +163,7 @@ def _new_walk(problem: Problem, n_children: int) -> Walk:
         ),
         step=np.empty(_MAX_STOPS, np.int32),
         walkers=np.empty(_MAX_STOPS, np.int32),
+        earned=np.empty(_MAX_STOPS),
         key=np.empty(_MAX_STOPS),
         signs=np.random.default_rng(0).random(n_states),
         recent=np.zeros(8 * _MAX_PARTY + 1, np.int32),

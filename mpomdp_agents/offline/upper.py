@@ -78,9 +78,9 @@ def tighten(upper: Upper, layer: int, group: int, beliefs: Sparse, row: int, kno
                 share = min(share, mass / upper.chance[unsigned(cell)])
                 cell += 1
             deepest = max(deepest, share * drop)
-            work += 8 + 2 * (cell - begin)
+            work += 25 + 3 * (cell - begin)
     _clear(upper, beliefs, row)
-    upper.layout.work += work + shelves.count[shelf]
+    upper.layout.work += work + 2 * shelves.count[shelf]
     return min(known, plane - deepest)
 
 
@@ -132,7 +132,7 @@ def add_point(
     values[place(shelves, shelf, _BITS, point)] = bits
     values[place(shelves, shelf, _BEGIN, point)] = begin
     values[place(shelves, shelf, _END, point)] = begin + size
-    upper.layout.work += 2 * shelves.count[shelf]
+    upper.layout.work += 100 + 5 * shelves.count[shelf]
 
 
 @compiled

@@ -32,6 +32,7 @@ class Walk(Struct):
     """A stop is a belief at a step. Stops are listed in the order of their steps."""
 
     on_policy: bool  # Walkers follow the best plan, or else the upper bound and the widest gaps.
+    rehearsing: bool  # They never stray from the best plan, and tighten nothing.
     depth: int  # the number of steps at which they may stop
     allowed_gap: float  # at the start; it grows as the discount makes later gaps matter less
     party: int  # the walkers that have yet to set out
@@ -41,6 +42,7 @@ class Walk(Struct):
     beliefs: Sparse  # by stop
     step: Ints
     walkers: Ints
+    earned: Floats  # the expected rewards of its walkers, once they have left
     key: Floats  # a number that tells beliefs apart
     signs: Floats  # by state: its part in a key
     recent: Ints  # a stop, by its key's remainder
@@ -72,6 +74,8 @@ def advance(walk: Walk, bracket: Bracket, until: int) -> int:
         if walk.step[walk.cursor] + 1 < walk.depth:
             _leave(walk, bracket, walk.cursor)
         walk.cursor += 1
+    if walk.rehearsing:
+        return DONE
     walk.returning = True
     while walk.cursor > 0:
         if layout.work + bracket.branches.work >= until:
@@ -98,7 +102,7 @@ def _leave(walk: Walk, bracket: Bracket, stop: int) -> None:
     if walk.on_policy:
         taken = first_action(bracket.lower, lower_bound(bracket, layer, walk.beliefs, stop)[0])
         for _ in range(walk.walkers[stop]):
-            strays = walk.rng.random() < _RANDOM_ACTIONS
+            strays = not walk.rehearsing and walk.rng.random() < _RANDOM_ACTIONS
             walk.by_action[walk.rng.integers(n_actions) if strays else taken] += 1
     else:
         expand(bracket, step, walk.beliefs, stop, 0, n_actions)
@@ -113,6 +117,7 @@ def _leave(walk: Walk, bracket: Bracket, stop: int) -> None:
             continue
         if walk.on_policy:
             expand(bracket, step, walk.beliefs, stop, action, action + 1)
+        walk.earned[stop] += walkers * branches.reward[action]
         low, high = branches.first_child[action], branches.first_child[action + 1]
         for child in range(low, high):
             chance, gap = branches.chance[child], bracket.highs[child] - bracket.lows[child]
@@ -128,6 +133,8 @@ def _send(
     total = 0.0
     for row in range(low, high):
         total += max(walk.appeal[row], 0.0)
+    if walk.rehearsing:  # The chances leave out those who come to a dead end.
+        total = 1.0
     due, sent = walk.rng.random(), 0
     for row in range(low, high):
         if walk.appeal[row] > 0:
@@ -156,6 +163,7 @@ def _arrive(walk: Walk, walkers: int, step: int, beliefs: Sparse, row: int, chan
         return
     walk.recent[rounded % len(walk.recent)], stops.first[stop + 1] = stop, begin + size
     walk.step[stop], walk.walkers[stop], walk.key[stop] = step, walkers, rounded
+    walk.earned[stop] = 0
     walk.count += 1
 
 
