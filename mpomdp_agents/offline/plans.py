@@ -46,7 +46,9 @@ def make_room(plans: Plans, n_states: int, n_successors: int) -> None:
     plans.successors = grown(plans.successors, plans.first_successor[plans.count], n_successors)
     if plans.count + 2 > len(plans.shelf):
         for name in _BY_PLAN:
-            setattr(plans, name, np.resize(getattr(plans, name), 2 * plans.count + _FIRST_COUNT))
+            old, new = getattr(plans, name), np.zeros(2 * plans.count + _FIRST_COUNT, np.int64)
+            new[: len(old)] = old
+            setattr(plans, name, new)
 
 
 def reachable(plans: Plans, roots: Longs) -> tuple[Plans, Longs]:

@@ -2,7 +2,7 @@
 
 Trials of one kind follow the upper bound to where the gap matters most (HSVI; Smith and Simmons,
 2004), which makes the bounds meet. The others follow the current policy, which improves it where
-the upper bound is too loose to be a guide. Each kind gets half of the work.
+the upper bound is too loose to be a guide. Each kind gets half of the work while both gain.
 """
 
 import itertools
@@ -31,6 +31,7 @@ _GAPS_TO_LEAVE = (0.5, 0.0)
 _FIRST_PARTY, _MAX_PARTY = 4, 1024
 _REHEARSING_PARTY, _MAX_REHEARSALS = 8, 500
 _PARTY_SHARE = 0.1  # A party grows while it takes less than this share of all work so far.
+_FRUITLESS_WEIGHT = 3  # how much more a trial on the policy counts if it gains nothing
 _MAX_STOPS, _MAX_STOP_CELLS = 2**19, 2**23
 _WORK_PER_PAUSE = 10**7
 _WORK_PER_TRIAL = 20_000
@@ -85,6 +86,7 @@ class Trials:
     def run(self, precision: float, late: Callable[[], bool]) -> None:
         """One party's trial. It gives up as soon as it is `late`."""
         walk, before, on_policy = self._walk, self.work, self._policy_lead < 0
+        earlier = self.lower
         walk.on_policy, walk.rehearsing, walk.depth = on_policy, False, self._depth
         if on_policy and self._discount < 1:
             matters = math.log(_NEGLIGIBLE_WEIGHT) / math.log(max(self._discount, 1e-9))
@@ -95,7 +97,8 @@ class Trials:
         self._send(self._parties[on_policy] if walk.depth > 0 else 0, late)
         self._bracket.layout.work += _WORK_PER_TRIAL
         spent = self.work - before
-        self._policy_lead += spent if on_policy else -spent
+        weight = 1 if self.lower - earlier > precision else _FRUITLESS_WEIGHT
+        self._policy_lead += weight * spent if on_policy else -spent
         self.paths += max(walk.count // (int(walk.step[: walk.count].max(initial=0)) + 1), 1)
         roomy = 2 * walk.count < _MAX_STOPS and 2 * walk.beliefs.first[walk.count] < _MAX_STOP_CELLS
         party = self._parties[on_policy]
