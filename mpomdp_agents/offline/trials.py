@@ -34,7 +34,7 @@ _PARTY_SHARE = 0.1  # A party grows while it takes less than this share of all w
 _FRUITLESS_WEIGHT = 3  # how much more a trial on the policy counts if it gains nothing
 _MAX_STOPS, _MAX_STOP_CELLS = 2**19, 2**23
 _WORK_PER_PAUSE = 10**7
-_WORK_PER_TRIAL = 20_000
+_WORK_PER_TRIAL = 50_000
 _WORK_PER_KEPT_VALUE = 10
 
 

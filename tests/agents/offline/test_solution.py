@@ -39,7 +39,9 @@ def rooms(tmp_path, seed, discount):
     moves = random.random((2, 6, 6)) * (random.random((2, 6, 6)) < 0.4) + 0.1 * np.eye(6)
     sensor = np.kron(np.eye(3), np.ones((2, 2))) * random.random((2, 6, 6))
     lines = [f"discount: {discount}", "states: 6", "actions: 2", "observations: 6"]
-    for (letter, table), action in itertools.product(zip("TO", (moves, sensor), strict=True), (0, 1)):
+    for (letter, table), action in itertools.product(
+        zip("TO", (moves, sensor), strict=True), (0, 1)
+    ):
         rows = table[action] / table[action].sum(axis=1, keepdims=True)
         lines += [f"{letter}: {action}", *(" ".join(map(str, row)) for row in rows)]
     lines += [f"R: {a} : {s} : * : * {random.normal()}" for a, s in np.ndindex(2, 6)]
