@@ -1,6 +1,6 @@
 """Both bounds, and how a look one step ahead tightens them at a belief."""
 
-from mpomdp_agents.offline.branching import Branches, action_value, branch
+from mpomdp_agents.offline.branching import Branches, action_value, branch_row
 from mpomdp_agents.offline.lower import Lower, add_plan, best_plan
 from mpomdp_agents.offline.problem import Sparse
 from mpomdp_agents.offline.shelves import Layout, group_of
@@ -13,7 +13,7 @@ from mpomdp_agents.offline.upper import (
     tighten,
 )
 from mpomdp_envs.compiled import Floats, Struct
-from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.functions import compiled, compiled_apart
 from mpomdp_envs.compiled.structs import Longs
 
 _NOISE = 1e-13  # relative to a value
@@ -31,17 +31,17 @@ class Bracket(Struct):
     chosen: Longs  # the best plan
 
 
-@compiled
-def expand(bracket: Bracket, step: int, beliefs: Sparse, row: int, low: int, high: int) -> None:
-    """Find a belief's children under the actions low .. high - 1, with first upper bounds."""
-    branches, begin, end = bracket.branches, beliefs.first[row], beliefs.first[row + 1]
-    count = branch(branches, beliefs.column[begin:end], beliefs.value[begin:end], low, high)
+@compiled_apart
+def expand(bracket: Bracket, step: int, beliefs: Sparse, row: int) -> None:
+    """Find all of a belief's children, with first upper bounds."""
+    branches = bracket.branches
+    count = branch_row(branches, beliefs, row, 0, bracket.layout.n_actions)
     later = (step + 1) * bracket.layers_per_step
     for child in range(count):
         bracket.highs[child] = informed_bound(bracket.upper, later, branches.beliefs, child)
 
 
-@compiled
+@compiled_apart
 def value_children(bracket: Bracket, step: int, action: int) -> None:
     """Fill in `lows` and `chosen` for one action's children."""
     branches, children = bracket.branches, bracket.branches.beliefs

@@ -4,7 +4,7 @@ import numpy as np
 
 from mpomdp_agents.offline.problem import Problem, Sparse, compress
 from mpomdp_envs.compiled import FloatMatrix, Floats, Ints, Struct
-from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.functions import compiled, compiled_apart
 
 
 class Branches(Struct):
@@ -48,7 +48,7 @@ def new_branches(problem: Problem) -> Branches:
     )
 
 
-@compiled
+@compiled_apart
 def branch(branches: Branches, states: Ints, chances: Floats, low: int, high: int) -> int:
     """Fill in the children of the actions low .. high - 1, and return how many there are."""
     count = 0
@@ -59,6 +59,12 @@ def branch(branches: Branches, states: Ints, chances: Floats, low: int, high: in
     branches.first_child[high] = count
     branches.work += 40 * (high - low) + 10 * count + 6 * branches.beliefs.first[count]
     return count
+
+
+@compiled
+def branch_row(branches: Branches, beliefs: Sparse, row: int, low: int, high: int) -> int:
+    begin, end = beliefs.first[row], beliefs.first[row + 1]
+    return branch(branches, beliefs.column[begin:end], beliefs.value[begin:end], low, high)
 
 
 @compiled

@@ -15,7 +15,7 @@ from mpomdp_agents.offline.shelves import (
     remove_column,
 )
 from mpomdp_envs.compiled import Floats, Ints, Struct
-from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.functions import compiled, compiled_apart
 from mpomdp_envs.compiled.structs import Longs
 from mpomdp_envs.tabular.cells import spans
 
@@ -72,7 +72,7 @@ def forget_unreachable(lower: Lower) -> None:
     lower.shelves.values[spans(lower.shelves.first, lower.shelves.count)] = shelved
 
 
-@compiled
+@compiled_apart
 def best_plan(lower: Lower, layer: int, group: int, beliefs: Sparse, row: int) -> tuple[int, float]:
     """Its number, and its value at a belief within the group."""
     layout, shelves = lower.layout, lower.shelves
@@ -95,7 +95,7 @@ def first_action(lower: Lower, plan: int) -> int:
     return -1 - plan if plan < 0 else lower.plans.action[plan]
 
 
-@compiled
+@compiled_apart
 def add_plan(
     lower: Lower, branches: Branches, layer: int, later: int, group: int, action: int, chosen: Longs
 ) -> None:

@@ -38,6 +38,7 @@ class Outright:
     upper: float
     n_states: int
     work: float  # the share of the budget that was used
+    converged: bool = False  # whether the gap between the bounds is negligible
     rehearsed: float | None = None
 
 
@@ -79,6 +80,7 @@ def solve_outright(
         upper=max(upper, lower),
         n_states=len(tabulation.nodes),
         work=work.share,
+        converged=rehearsed is None and best.converged,
         rehearsed=rehearsed,
     )
 
@@ -97,7 +99,7 @@ def _best_solver(model: Model, max_cycles: int, work: "_Work") -> tuple[Solver, 
     stationary = work.start(dataclasses.replace(model, discount=discount), max_cycles, endless=True)
     work.improve(stationary, 1 - _REHEARSAL_SHARE)
     mean, error = stationary.rehearse(model.discount, _REHEARSAL_SHARE * work.limit)
-    if exact is None or mean - 2 * error > exact.lower:
+    if exact is None or mean - error > exact.lower:
         return stationary, mean
     return exact, None
 

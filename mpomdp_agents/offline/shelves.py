@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from mpomdp_agents.offline.problem import Sparse
 from mpomdp_envs.compiled import Floats, Ints, Struct
-from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.functions import compiled, compiled_apart
 from mpomdp_envs.compiled.indexing import unsigned
 from mpomdp_envs.compiled.structs import Longs
 
@@ -83,7 +83,7 @@ def place(shelves: Shelves, shelf: int, row: int, column: int) -> int:
     return unsigned(shelves.first[shelf] + row * shelves.capacity[shelf] + column)
 
 
-@compiled
+@compiled_apart
 def add_column(shelves: Shelves, shelf: int, n_rows: int) -> int:
     count = shelves.count[shelf]
     if count == shelves.capacity[shelf]:
@@ -99,7 +99,7 @@ def add_column(shelves: Shelves, shelf: int, n_rows: int) -> int:
     return count
 
 
-@compiled
+@compiled_apart
 def remove_column(shelves: Shelves, shelf: int, n_rows: int, column: int) -> None:
     """The last column takes its place."""
     shelves.count[shelf] -= 1
@@ -108,7 +108,7 @@ def remove_column(shelves: Shelves, shelf: int, n_rows: int, column: int) -> Non
         shelves.values[place(shelves, shelf, row, column)] = value
 
 
-@compiled
+@compiled_apart
 def best_column(
     layout: Layout, beliefs: Sparse, row: int, values: Floats, origin: int, stride: int, count: int
 ) -> tuple[int, float]:

@@ -140,11 +140,11 @@ class Solver:
 
     def rehearse(self, discount: float, work: float) -> tuple[float, float]:
         """An endless stage's simulated mean return under `discount`, and its standard error."""
-        steps = min(self.max_cycles, _MAX_STEPS)
-        returns = self.best.rehearse(steps, discount, work)
-        weight = total_weight(discount, self.max_cycles)
-        if not self.reduction.has_dead_ends:  # The steps that are left go on alike.
-            returns *= weight / total_weight(discount, steps)
+        rewards = self.best.rehearse(min(self.max_cycles, _MAX_STEPS), work)
+        steps, weight = rewards.shape[1], total_weight(discount, self.max_cycles)
+        returns = (rewards * discount ** np.arange(steps)).sum(axis=1)
+        # Steps that were not simulated go on like the later ones that were.
+        returns += rewards[:, steps // 2 :].mean(axis=1) * (weight - total_weight(discount, steps))
         error = returns.std(ddof=1) / math.sqrt(len(returns)) if len(returns) > 1 else 0
         return float(returns.mean() + self.reduction.baseline * weight), float(error)
 

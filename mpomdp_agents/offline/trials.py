@@ -20,7 +20,7 @@ from mpomdp_agents.offline.problem import Problem, Sparse, compress
 from mpomdp_agents.offline.shelves import grown, new_layout
 from mpomdp_agents.offline.upper import new_upper
 from mpomdp_agents.offline.walking import DONE, OUT_OF_ROOM, Walk, advance
-from mpomdp_envs.compiled import Floats, Rng
+from mpomdp_envs.compiled import FloatMatrix, Floats, Rng
 from mpomdp_envs.compiled.structs import Longs
 
 _NEGLIGIBLE_WEIGHT = 0.01
@@ -107,18 +107,24 @@ class Trials:
         else:
             self._parties[on_policy] = max(party * 3 // 4, _FIRST_PARTY if roomy else 1)
 
-    def rehearse(self, steps: int, discount: float, work: float) -> Floats:
-        """The mean returns of parties that follow the best plans, for about this much work."""
-        walk, until, returns = self._walk, self.work + work, list[float]()
-        walk.on_policy, walk.rehearsing, walk.depth = True, True, steps + 1
+    def rehearse(self, steps: int, work: float) -> FloatMatrix:
+        """[party, step]: the mean rewards of parties that follow the best plans.
+
+        It takes about this much work, and has fewer steps if one party could not finish.
+        """
+        walk, until, rewards = self._walk, self.work + work, list[Floats]()
         widest = int(np.diff(self._bracket.layout.high[:-1], prepend=0).max())
-        most = min(_MAX_STOPS, _MAX_STOP_CELLS // widest) // walk.depth
-        party = max(min(most, _REHEARSING_PARTY), 1)
-        while not returns or (self.work < until and len(returns) < _MAX_REHEARSALS):
-            self._send(party, lambda: self.work > until + work)
+        room = min(_MAX_STOPS, _MAX_STOP_CELLS // widest) // _REHEARSING_PARTY
+        walk.on_policy, walk.rehearsing, walk.depth = True, True, max(min(steps + 1, room), 2)
+        while not rewards or (self.work < until and len(rewards) < _MAX_REHEARSALS):
+            finished = self._send(_REHEARSING_PARTY, lambda: self.work > until)
             stops = slice(walk.count)
-            returns.append((walk.earned[stops] * discount ** walk.step[stops]).sum() / party)
-        return np.array(returns)
+            totals = np.bincount(walk.step[stops], walk.earned[stops], walk.depth)
+            if finished:
+                rewards.append(totals[:-1])
+            elif not rewards:
+                rewards.append(totals[: max(walk.step[walk.count - 1] - 1, 1)])
+        return np.array(rewards) / _REHEARSING_PARTY
 
     def stored_values(self) -> int:
         lower, upper = self._bracket.lower, self._bracket.upper
@@ -132,15 +138,17 @@ class Trials:
         lower = self._bracket.lower
         return plans.reachable(lower.plans, plans_in_use(lower))[0]
 
-    def _send(self, party: int, late: Callable[[], bool]) -> None:
-        walk = self._walk
+    def _send(self, party: int, late: Callable[[], bool]) -> bool:
+        """Return whether it finished in time."""
+        walk, finished = self._walk, True
         walk.party, walk.count, walk.cursor, walk.returning = party, 0, 0, False
         while (status := advance(walk, self._bracket, self.work + _WORK_PER_PAUSE)) != DONE:
             if status == OUT_OF_ROOM:
                 self._make_room()
             elif late():
-                walk.cursor, walk.returning = 0, True
+                walk.cursor, walk.returning, finished = 0, True, False
         self.lower, self.upper = float(walk.start_lows.sum()), float(walk.start_highs.sum())
+        return finished
 
     def _make_room(self) -> None:
         layout, lower, upper = self._bracket.layout, self._bracket.lower, self._bracket.upper

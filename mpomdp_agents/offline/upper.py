@@ -17,7 +17,7 @@ from mpomdp_agents.offline.shelves import (
     remove_column,
 )
 from mpomdp_envs.compiled import Floats, Ints, Struct
-from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.functions import compiled, compiled_apart
 from mpomdp_envs.compiled.indexing import signed, unsigned
 from mpomdp_envs.compiled.structs import Bools
 
@@ -59,7 +59,7 @@ def informed_bound(upper: Upper, layer: int, beliefs: Sparse, row: int) -> float
     return best_column(layout, beliefs, row, upper.informed, origin, n_actions, n_actions)[1]
 
 
-@compiled
+@compiled_apart
 def tighten(upper: Upper, layer: int, group: int, beliefs: Sparse, row: int, known: float) -> float:
     """The lesser of `known` and the sawtooth, at a belief within the group."""
     shelves, dense, values = upper.shelves, upper.dense, upper.shelves.values
@@ -78,13 +78,13 @@ def tighten(upper: Upper, layer: int, group: int, beliefs: Sparse, row: int, kno
                 share = min(share, mass / upper.chance[unsigned(cell)])
                 cell += 1
             deepest = max(deepest, share * drop)
-            work += 25 + 3 * (cell - begin)
+            work += 50 + 3 * (cell - begin)
     _clear(upper, beliefs, row)
     upper.layout.work += work + 2 * shelves.count[shelf]
     return min(known, plane - deepest)
 
 
-@compiled
+@compiled_apart
 def most_promising(
     upper: Upper, layer: int, branches: Branches, values: Floats
 ) -> tuple[int, float]:
@@ -103,7 +103,7 @@ def most_promising(
         upper.tightened[action] = True
 
 
-@compiled
+@compiled_apart
 def add_point(
     upper: Upper, layer: int, group: int, beliefs: Sparse, row: int, value: float
 ) -> None:

@@ -14,12 +14,13 @@ from mpomdp_agents.offline.backups import (
     upper_bound,
     value_children,
 )
+from mpomdp_agents.offline.branching import branch_row
 from mpomdp_agents.offline.lower import first_action
 from mpomdp_agents.offline.plans import has_room
 from mpomdp_agents.offline.problem import Sparse
 from mpomdp_agents.offline.upper import most_promising
 from mpomdp_envs.compiled import Floats, Ints, Rng, Struct
-from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.functions import compiled, compiled_apart
 
 DONE, PAUSED, OUT_OF_ROOM = range(3)
 _RANDOM_ACTIONS = 0.1
@@ -93,7 +94,7 @@ def advance(walk: Walk, bracket: Bracket, until: int) -> int:
     return DONE
 
 
-@compiled
+@compiled_apart
 def _leave(walk: Walk, bracket: Bracket, stop: int) -> None:
     """Send a stop's walkers on to its children."""
     branches, step, n_actions = bracket.branches, walk.step[stop], len(walk.by_action)
@@ -105,7 +106,7 @@ def _leave(walk: Walk, bracket: Bracket, stop: int) -> None:
             strays = not walk.rehearsing and walk.rng.random() < _RANDOM_ACTIONS
             walk.by_action[walk.rng.integers(n_actions) if strays else taken] += 1
     else:
-        expand(bracket, step, walk.beliefs, stop, 0, n_actions)
+        expand(bracket, step, walk.beliefs, stop)
         later = layer + bracket.layers_per_step
         taken = most_promising(bracket.upper, later, branches, bracket.highs)[0]
         value_children(bracket, step, taken)
@@ -116,7 +117,7 @@ def _leave(walk: Walk, bracket: Bracket, stop: int) -> None:
         if walkers == 0:
             continue
         if walk.on_policy:
-            expand(bracket, step, walk.beliefs, stop, action, action + 1)
+            branch_row(branches, walk.beliefs, stop, action, action + 1)
         walk.earned[stop] += walkers * branches.reward[action]
         low, high = branches.first_child[action], branches.first_child[action + 1]
         for child in range(low, high):
@@ -125,7 +126,7 @@ def _leave(walk: Walk, bracket: Bracket, stop: int) -> None:
         _send(walk, walkers, step + 1, branches.beliefs, branches.chance, low, high)
 
 
-@compiled
+@compiled_apart
 def _send(
     walk: Walk, walkers: int, step: int, beliefs: Sparse, chances: Floats, low: int, high: int
 ) -> None:
@@ -167,7 +168,7 @@ def _arrive(walk: Walk, walkers: int, step: int, beliefs: Sparse, row: int, chan
     walk.count += 1
 
 
-@compiled
+@compiled_apart
 def _back_up(walk: Walk, bracket: Bracket, stop: int) -> None:
     step, near_corner = walk.step[stop], False
     bracket.layout.work += _STOP_WORK
@@ -177,7 +178,7 @@ def _back_up(walk: Walk, bracket: Bracket, stop: int) -> None:
             walk.corner.column[0], near_corner = walk.beliefs.column[cell], True
     for turn in range(1 - near_corner, 2):
         beliefs, row = (walk.beliefs, stop) if turn else (walk.corner, 0)
-        expand(bracket, step, beliefs, row, 0, bracket.layout.n_actions)
+        expand(bracket, step, beliefs, row)
         if not walk.on_policy:
             back_up_upper(bracket, step, beliefs, row)
     back_up_lower(bracket, step, walk.beliefs, stop)

@@ -58,7 +58,7 @@ class Compiled:
         options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **self._options}
         if self._options.get("error_model") == "numpy":  # Library code, which calls no Python.
             options["pipeline_class"] = InlineOnlyCompiler
-        dispatcher = numba.njit(forceinline=True, **options)(self.function)
+        dispatcher = numba.njit(**{"forceinline": True, **options})(self.function)
         resolve = dispatcher.get_call_template
         # Otherwise each literal and each integer width gets a compilation of its own.
         dispatcher.get_call_template = lambda given, named: resolve(
@@ -158,6 +158,12 @@ def _widen(argument: Any) -> Any:
 def compiled(function: Function) -> Function:
     """Compile library code. It allocates nothing, which frees it from reference counting."""
     return cast(Function, Compiled(function, {"_nrt": False, "error_model": "numpy"}))
+
+
+def compiled_apart(function: Function) -> Function:
+    """Like `compiled`, but called rather than copied into each caller, which compiles sooner."""
+    options = {"_nrt": False, "error_model": "numpy", "forceinline": False}
+    return cast(Function, Compiled(function, options))
 
 
 def compiled_view(function: Function) -> Function:

@@ -75,7 +75,7 @@ def test_tiger_is_solved_with_little_of_the_budget(discount):
     env, shares = mpomdp_envs.load(TIGER, max_cycles=7, discount=discount), []
     solved, optimum = outright(env, report=shares.append), brute_force(dense(env), discount, 7)
     assert optimum - 0.01 < solved.lower - 1e-9 <= optimum <= solved.upper + 1e-9 < optimum + 0.01
-    assert (solved.n_states, solved.rehearsed) == (2, None)
+    assert (solved.n_states, solved.converged, solved.rehearsed) == (2, True, None)
     assert shares == sorted(shares)
     assert 0 < shares[-1] == solved.work < 0.05
 
