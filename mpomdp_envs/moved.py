@@ -85,6 +85,9 @@ NAMES = {
         "Belief": "mpomdp_agents.beliefs.belief.Belief",
         "DeprivationWarning": "mpomdp_agents.beliefs.belief.DeprivationWarning",
     },
+    "mpomdp_agents.search.statistics": {
+        "record_return": "mpomdp_agents.search.backup.record_return"
+    },
     "mpomdp_agents.reports.summaries": {
         "differences": "mpomdp_agents.reports.differences.differences",
     },

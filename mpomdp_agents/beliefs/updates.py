@@ -94,7 +94,10 @@ def _settle(particles: Particles, group: int, size: int) -> None:
 def advance_rows(
     particles: Particles, actions: Ints, observations: IntMatrix, first: int, last: int, weigh: bool
 ) -> None:
-    """Fill these rows of `successors`. With `weigh`, weight each by its group's observations."""
+    """Fill these rows of `successors`. With `weigh`, weight each by its group's observations.
+
+    That is Algorithm 4, once for each group; `_settle` is its second half.
+    """
     rules, logs = particles.rules, particles.logs
     size = len(particles.states) // particles.scopes.count
     fill_mask(rules, observations, particles.allowed)
@@ -194,7 +197,7 @@ def resample_blocks(
 
 @compiled
 def combine_groups(particles: Particles) -> bool:
-    """Fill `weights`, each group by its evidence, and return whether any particle is left."""
+    """Fill `weights`, each group by its evidence (Section 4.2). False if no particle is left."""
     size = len(particles.states) // particles.scopes.count
     for group in range(particles.scopes.count):
         for index in range(group * size, (group + 1) * size):

@@ -1,4 +1,4 @@
-"""Variable elimination: planned once in Python, then run in compiled code."""
+"""Variable elimination (Appendix D): planned once in Python, then run in compiled code."""
 
 import functools
 import heapq

@@ -1,4 +1,4 @@
-"""The joint action that maximises a sum of tables, by either method."""
+"""Equation 4: the joint action that maximises a sum of tables, by either method."""
 
 from collections.abc import Sequence
 

@@ -3,9 +3,18 @@
 import numpy as np
 
 from mpomdp_agents.options import Part
-from mpomdp_agents.search.keys import Keys
+from mpomdp_agents.search.keys import Keys, hash_actions, scope_hash
 from mpomdp_agents.search.statistics import Statistics, new_node
-from mpomdp_agents.search.storage import ABSENT, Store, Table, combine, has_room
+from mpomdp_agents.search.storage import (
+    ABSENT,
+    Store,
+    Table,
+    combine,
+    has_room,
+    list_append,
+    list_item,
+    list_length,
+)
 from mpomdp_agents.search.tree import Tree
 from mpomdp_agents.simulation.stepping import Simulation
 from mpomdp_envs.compiled import FloatMatrix, Floats, IntMatrix, Ints, Struct
@@ -44,6 +53,39 @@ class Beliefs(Struct):
 def node_key(node: int, kind: int, content: int) -> int:
     """Where the table keeps something of a node's. `kind` tells its lists apart."""
     return combine(combine(node << 24, kind), content)
+
+
+@compiled
+def _children_key(beliefs: Beliefs, belief: int, tree: int) -> int:
+    """Of a tree's list of children, under the actions that `may_add_child` last saw."""
+    return node_key(belief, tree, scope_hash(beliefs.keys, tree))
+
+
+@compiled
+def may_add_child(beliefs: Beliefs, belief: int) -> bool:
+    """Whether, under the chosen actions, some tree still has room for a child."""
+    hash_actions(beliefs.keys, beliefs.simulation.actions)
+    for tree in range(beliefs.keys.scopes.count):
+        if list_length(beliefs.table, _children_key(beliefs, belief, tree)) < beliefs.max_children:
+            return True
+    return False
+
+
+@compiled
+def draw_child(beliefs: Beliefs, belief: int) -> int:
+    """A random child in a random tree's list."""
+    rng = beliefs.simulation.rng
+    key = _children_key(beliefs, belief, rng.integers(beliefs.keys.scopes.count))
+    return list_item(beliefs.table, key, rng.integers(list_length(beliefs.table, key)))
+
+
+@compiled
+def add_child(beliefs: Beliefs, parent: int, child: int) -> None:
+    """Keep the draft node in every tree's list, unless memory has run out."""
+    if not beliefs.statistics.frozen:
+        beliefs.nodes.used += 1
+        for tree in range(beliefs.keys.scopes.count):
+            list_append(beliefs.table, _children_key(beliefs, parent, tree), child)
 
 
 @compiled

@@ -1,7 +1,7 @@
 """POMCP (Silver and Veness, 2010), with factored statistics or trees (Amato and Oliehoek, 2015).
 
-There is one tree for each scope of `keys`. A history is a cell of the table, under the hash of
-everything done and seen along it. It gets a node of statistics when it is first revisited.
+The paper gives the factored trees as Algorithm 5. POMCP is that with one tree and one factor, the
+whole team; factored statistics are one tree whose nodes hold every factor.
 """
 
 import numpy as np
@@ -10,97 +10,57 @@ from mpomdp_agents.beliefs.filters import FirstSteps
 from mpomdp_agents.beliefs.sampling import draw_state
 from mpomdp_agents.options import Part
 from mpomdp_agents.search.backup import roll_out_and_back_up
-from mpomdp_agents.search.histories import Histories, NodeLog, add_node, has_space
-from mpomdp_agents.search.keys import hash_actions, hash_observations, scope_hash
+from mpomdp_agents.search.histories import (
+    Histories,
+    NodeLog,
+    descend,
+    has_space,
+    keep_particle,
+    make_roots,
+    start_at_roots,
+)
 from mpomdp_agents.search.rerooting import keep_subtrees, load_rerooting
 from mpomdp_agents.search.selection import select_actions
-from mpomdp_agents.search.storage import ABSENT, Store, combine, home_of, locate, prefetch
+from mpomdp_agents.search.storage import Store
 from mpomdp_agents.search.tree import Tree
 from mpomdp_agents.simulation.stepping import advance, fresh_gain, spare_state
 from mpomdp_envs.compiled import IntMatrix, Ints
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.structs import scratch
 from mpomdp_envs.runtime import Runtime
-from mpomdp_envs.runtime.calls import copy, copy_rows
 
 _FIRST_STEP_ENTRIES = 2**20  # The room for first steps, in integers.
 
 
 @compiled
-def _descend(histories: Histories, level: int) -> bool:
-    """Move every tree to its child at `level`, and return whether all had been there before."""
-    simulation, statistics, keys = histories.simulation, histories.statistics, histories.keys
-    hash_actions(keys, simulation.actions)
-    hash_observations(keys, simulation.outcome.observations)
-    path, cells, frozen = histories.path, histories.table.cells, statistics.frozen
-    parents, nodes = statistics.nodes[level - 1], statistics.nodes[level]
-    for tree in range(len(path)):
-        path[tree] = combine(path[tree], scope_hash(keys, tree))
-        prefetch(cells, home_of(cells, path[tree]))
-    entries, codes, new, bare = statistics.store.entries, statistics.store.codes, 0, 0
-    for tree in range(len(path)):
-        cell = locate(cells, path[tree])
-        is_new = cell.key == 0
-        node = cell.item + ABSENT * is_new  # An empty cell is all zeros.
-        if not frozen:
-            cell.key, cell.item, cell.owner = path[tree], node, parents[tree]
-        new, bare, nodes[tree] = new + is_new, bare + (node == ABSENT), node
-        prefetch(entries, node)
-        prefetch(entries, node + 4)
-        prefetch(codes, node)
-    if frozen:
-        return bare == 0
-    histories.table.used += new
-    if bare and not new:
-        for tree in range(len(path)):
-            if np.int32(nodes[tree]) == ABSENT:
-                nodes[tree] = add_node(histories, tree, parents[tree])
-                locate(cells, path[tree]).item = nodes[tree]
-    return new == 0
-
-
-@compiled
-def _note_first_step(histories: Histories, state: Ints) -> None:
-    simulation, row = histories.simulation, histories.n_first_steps
-    copy(histories.first_actions[row], simulation.actions)
-    copy_rows(histories.first_observations[row], simulation.outcome.observations)
-    copy(histories.first_states[row], state)
-    histories.n_first_steps += 1
-
-
-@compiled
-def _simulate(histories: Histories) -> None:
+def simulate(histories: Histories) -> None:
+    """Algorithm 5, with its recursion as a loop down the trees and one back up."""
     simulation, statistics = histories.simulation, histories.statistics
     root, outcome = simulation.root, simulation.outcome
-    state, observations, level = draw_state(root.belief, simulation.rng), root.observations, 0
-    copy(histories.path, histories.root_keys)
-    copy(simulation.memory, root.memory)
-    outcome.wants_observations = True
+    state = draw_state(root.belief, simulation.rng)  # s ~ b
+    observations, level = root.observations, 0
+    start_at_roots(histories)
     while True:
-        select_actions(statistics, simulation, level, observations)
-        successor = spare_state(simulation)
-        ended = advance(simulation, state, successor, 1.0, fresh_gain(simulation, level))
+        select_actions(statistics, simulation, level, observations)  # a <- argmax of the UCB
+        successor, gain = spare_state(simulation), fresh_gain(simulation, level)
+        ended = advance(simulation, state, successor, 1.0, gain)  # s', o, r ~ G(s, a)
         state, observations, level = successor, outcome.observations, level + 1
-        if level == 1 and not ended and histories.n_first_steps < len(histories.first_states):
-            _note_first_step(histories, state)
-        if ended or level == root.depth or not _descend(histories, level):
+        if level == 1 and not ended:
+            keep_particle(histories, state)  # B(hao) <- B(hao) + {s'}
+        if ended or level == root.depth:
+            break
+        if not descend(histories, level):  # h <- hao; roll out if it is new to any tree
             break
     roll_out_and_back_up(statistics, simulation, state, observations, level, ended)
 
 
 @compiled
 def _simulate_many(histories: Histories, count: int) -> int:
-    roots = histories.statistics.nodes[0]
-    if histories.log.used == 0:
-        for tree in range(len(roots)):
-            roots[tree], histories.root_keys[tree] = ABSENT, combine(0, tree + 1)
-    for tree in range(len(roots)):
-        if np.int32(roots[tree]) == ABSENT:
-            roots[tree] = add_node(histories, tree, ABSENT)
+    make_roots(histories)
     for done in range(count):
         if not has_space(histories):
             return done
-        _simulate(histories)
+        simulate(histories)
     return count
 
 

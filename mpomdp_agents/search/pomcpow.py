@@ -97,7 +97,7 @@ def _draw_particle(beliefs: Beliefs, child: int) -> int:
 
 
 @compiled
-def _simulate(beliefs: Beliefs) -> None:
+def simulate(beliefs: Beliefs) -> None:
     simulation, statistics, nodes = beliefs.simulation, beliefs.statistics, beliefs.nodes
     root, outcome = simulation.root, simulation.outcome
     state, observations = draw_state(root.belief, simulation.rng), root.observations
@@ -126,7 +126,7 @@ def _simulate_many(beliefs: Beliefs, count: int) -> int:
     for done in range(count):
         if not prepare(beliefs):
             return done
-        _simulate(beliefs)
+        simulate(beliefs)
     return count
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from mpomdp_agents.coordination.maximizer import maximize
 from mpomdp_agents.coordination.scopes import members_of, set_from_index, table_index
 from mpomdp_agents.policies.search_info import RootTable
-from mpomdp_agents.search.selection import exploration_at
+from mpomdp_agents.search.bounds import exploration_at
 from mpomdp_agents.search.statistics import CHUNK, TRIED, Statistics, block_at
 from mpomdp_agents.search.storage import ABSENT
 from mpomdp_agents.search.untried import count_joint, set_from_rank

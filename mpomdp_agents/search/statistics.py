@@ -1,4 +1,4 @@
-"""Action values and visit counts in tree nodes: their layout, and how a return updates them.
+"""Action values and visit counts in tree nodes: how they are laid out.
 
 A node has one block of entries for each factor of its tree. A block's first entry counts the
 node's visits. Factors that share agents are dense: an entry for each action follows. A factor
@@ -26,7 +26,7 @@ from mpomdp_agents.coordination.scopes import (
 )
 from mpomdp_agents.search.storage import ABSENT, Store
 from mpomdp_agents.search.untried import COUNTABLE
-from mpomdp_agents.settings import MAX_SIMULATIONS, Settings
+from mpomdp_agents.settings import Settings
 from mpomdp_envs.compiled import Floats, Rng, Struct
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.rng import next_word
@@ -195,28 +195,3 @@ def new_node(statistics: Statistics, tree: int, rng: Rng) -> int:
 def block_at(statistics: Statistics, level: int, factor: int) -> int:
     node = statistics.nodes[np.uint64(level), statistics.tree_of[factor]]
     return np.uint32(node + statistics.offsets[factor])  # type: ignore[return-value]
-
-
-@compiled
-def record_return(statistics: Statistics, level: int, returns: Floats) -> None:
-    """`returns` is the team's, then with local credit each reward term's."""
-    entries, chosen, credit = statistics.store.entries, statistics.chosen[level], statistics.credit
-    value, n_dense, is_local = returns[0], statistics.n_dense, credit.count > 0
-    lowest, highest = statistics.lowest[level], statistics.highest[level]
-    for factor in range(len(chosen)):
-        if is_local:
-            value = 0.0
-            for column in credit.members[credit.bounds[factor] : credit.bounds[factor + 1]]:
-                value += returns[column] * statistics.shares[column]
-        if is_local or factor == 0:
-            lowest, highest = min(lowest, value), max(highest, value)
-        header, entry = entries[block_at(statistics, level, factor)], entries[chosen[factor]]
-        # A reused tree can outlast any one search's count.
-        header.count = min(header.count + 1, MAX_SIMULATIONS)
-        count = min(entry.count + 1, MAX_SIMULATIONS)
-        entry.value += (value - entry.value) / count
-        entry.spread = np.float32(1) / np.sqrt(np.float32(count + 1))
-        entry.count = count
-        if factor >= n_dense:
-            header.value = max(header.value, entry.value)
-    statistics.lowest[level], statistics.highest[level] = lowest, highest

@@ -1,0 +1,116 @@
+"""The action with the highest bound, for a factor that lists only the actions it has tried.
+
+All untried actions have the same bound, so they count as one candidate, and are taken in a random
+order. `statistics` describes the lists.
+"""
+
+import numpy as np
+
+from mpomdp_agents.coordination.scopes import members_of, set_from_index, table_index
+from mpomdp_agents.search.bounds import bonus_for, upper_bound
+from mpomdp_agents.search.statistics import (
+    CHUNK,
+    TRIED,
+    VISITS,
+    Statistics,
+    block_at,
+    clear_entry,
+    set_untried,
+)
+from mpomdp_agents.search.storage import ABSENT
+from mpomdp_agents.search.untried import count_joint, set_from_rank, shuffled_rank
+from mpomdp_agents.simulation.stepping import Simulation
+from mpomdp_envs.compiled import IntMatrix, Rng
+from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.indexing import signed
+from mpomdp_envs.runtime.calls import fill_mask
+
+
+@compiled
+def select_sparse(
+    statistics: Statistics,
+    simulation: Simulation,
+    level: int,
+    observations: IntMatrix,
+    exploration: float,
+) -> None:
+    """The sparse factors' part of `select_actions`."""
+    entries, codes, factors = statistics.store.entries, statistics.store.codes, statistics.factors
+    rules, visits, bonus = simulation.rules, -1, 0.0
+    mask_is_due = rules.mask != 0 and statistics.n_dense == 0  # Often no factor needs it.
+    for factor in range(statistics.n_dense, factors.count):
+        block, index = block_at(statistics, level, factor), ABSENT
+        if entries[block + TRIED].count:
+            if entries[block + VISITS].count != visits:
+                visits = entries[block + VISITS].count
+                bonus = bonus_for(exploration, visits)
+            index = _best_entry(statistics, block, bonus, simulation.rng)
+        if index != ABSENT and statistics.countable[factor]:
+            set_from_index(factors, factor, rules.n_actions, codes[index, 0], simulation.actions)
+        else:
+            if mask_is_due:
+                fill_mask(rules, observations, simulation.allowed)
+                mask_is_due = False
+            index = _play_by_rank(statistics, simulation, factor, block, index)
+        statistics.chosen[level, factor] = index
+
+
+@compiled
+def _best_entry(statistics: Statistics, block: int, bonus: float, rng: Rng) -> int:
+    """The entry with the highest bound, or ABSENT if that is an untried action's."""
+    entries = statistics.store.entries
+    tried, total = entries[block + TRIED].count, entries[block + TRIED].value
+    untried = 0.0 if statistics.frozen and tried % CHUNK == 0 else total - tried
+    fresh = statistics.initial_value + bonus * statistics.initial_spread
+    # What is known of all the tried actions together often settles it without a look at each.
+    if untried > 0 and entries[block + VISITS].value + bonus * statistics.tried_spread < fresh:
+        return ABSENT
+    best, highest, ties, best_value = ABSENT, (fresh if untried > 0 else -np.inf), untried, -np.inf
+    chunk = statistics.store.codes[block + TRIED, 0]
+    length = signed(np.uint32(tried - 1) % np.uint32(CHUNK)) + 1
+    while chunk != ABSENT:
+        for index in range(chunk + 1, chunk + 1 + length):
+            entry = entries[np.uint64(index)]
+            score, best_value = upper_bound(entry, bonus), max(best_value, entry.value)
+            if score >= highest:
+                ties = ties + 1 if score == highest else 1.0
+                if ties == 1 or rng.random() * ties < 1:
+                    best, highest = index, score
+        chunk, length = entries[np.uint64(chunk)].count, CHUNK
+    entries[block + VISITS].value = best_value
+    return best
+
+
+@compiled
+def _play_by_rank(
+    statistics: Statistics, simulation: Simulation, factor: int, block: int, index: int
+) -> int:
+    """Set the actions of an entry, which is the next untried one if ABSENT, and return it."""
+    entries, codes, factors = statistics.store.entries, statistics.store.codes, statistics.factors
+    n_actions, masked = simulation.rules.n_actions, simulation.rules.mask != 0
+    agents, allowed, actions = members_of(factors, factor), simulation.allowed, simulation.actions
+    tried, total = entries[block + TRIED].count, entries[block + TRIED].value
+    if not tried:
+        total = count_joint(agents, n_actions, allowed, masked)
+        entries[block + TRIED].value = total
+    if index == ABSENT:
+        index = _append_entry(statistics, block)
+        codes[index, 0] = shuffled_rank(codes[block + VISITS, 0], tried, total)
+    set_from_rank(agents, n_actions, allowed, masked, codes[index, 0], total, actions)
+    if statistics.countable[factor]:
+        codes[index, 0] = table_index(factors, factor, n_actions, actions)
+    return index
+
+
+@compiled
+def _append_entry(statistics: Statistics, block: int) -> int:
+    store = statistics.store
+    tried = store.entries[block + TRIED].count
+    if tried > 0 and tried % CHUNK == 0:
+        clear_entry(store.entries, store.used, store.codes[block + TRIED, 0])
+        store.codes[block + TRIED, 0] = store.used
+        store.used += 1 + CHUNK
+    index = store.codes[block + TRIED, 0] + 1 + tried % CHUNK
+    set_untried(statistics, index, index + 1)
+    store.entries[block + TRIED].count = tried + 1
+    return int(index)
