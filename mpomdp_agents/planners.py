@@ -3,7 +3,6 @@
 import functools
 import inspect
 import re
-import sys
 import warnings
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
@@ -113,11 +112,9 @@ def make(name: str, env: Any, **options: Any) -> Policy:
             this planner has no use for is checked, and gives an `IgnoredSettingWarning`.
     """
     policy = build(name, env, options)
-    # A study or a command gives the same options to several planners, episode after episode.
-    if not sys._getframe(1).f_globals.get("__name__", "").startswith("mpomdp_agents."):
-        for option, reason in ignored_options(name, policy, options).items():
-            message = f"{option} has no effect on {name}: {reason}"
-            warnings.warn(message, IgnoredSettingWarning, stacklevel=2)
+    for option, reason in ignored_options(name, policy, options).items():
+        message = f"{option} has no effect on {name}: {reason}"
+        warnings.warn(message, IgnoredSettingWarning, stacklevel=2)
     return policy
 
 

@@ -10,6 +10,7 @@ import warnings
 import footprint
 import peer
 import speed
+import timing
 
 import mpomdp_agents
 
@@ -32,15 +33,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
     parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--short", action="store_true", help="tiny sizes: check that it runs")
     arguments = parser.parse_args()
+    timing.SHORT = arguments.short
     for name in arguments.sections:
         if name not in SECTIONS:
             parser.error(f"unknown section {name!r}; choose from {', '.join(SECTIONS)}")
     warnings.simplefilter("ignore", mpomdp_agents.DeprivationWarning)
+    if arguments.short:
+        print("A short run: its figures mean nothing, and the sizes that it names are not its own.")
     print(f"Python {platform.python_version()} on {platform.machine()}\n")
     print("| Measure | Result | Detail |\n|---|---|---|")
     for name in arguments.sections or SECTIONS:
-        for row in SECTIONS[name](arguments.repeats):
+        for row in SECTIONS[name](timing.sized(arguments.repeats, 1)):
             print("| " + " | ".join(row) + " |", flush=True)
 
 

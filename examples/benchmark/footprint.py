@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import psutil
-from timing import FACTORED, Rows, medians, seconds_of
+from timing import FACTORED, Rows, medians, seconds_of, sized
 
 import mpomdp_agents
 import mpomdp_envs
@@ -65,28 +65,30 @@ def _in_new_process(*arguments: Any, **options: Any) -> float:
 
 
 def memory(repeats: int) -> Rows:
-    added = {planner: _in_new_process(planner, 64, 1, 2) for planner in (*FACTORED, "auto")}
+    planners = sized((*FACTORED, "auto"), ["fs-pft"])
+    added = {planner: _in_new_process(planner, 64, 1, 2) for planner in planners}
     yield (
         "Memory of a default decision, FFG 64",
         f"at most {max(added.values()):.0f} MB",
         ", ".join(f"`{planner}` {size:.0f}" for planner, size in added.items()),
     )
-    for planner in ("ft-w-pomcp", "ft-pft"):
-        size = _in_new_process(planner, 64, 1, 2, time_limit=2, memory_limit=100)
+    for planner in sized(("ft-w-pomcp", "ft-pft"), ["ft-pft"]):
+        size = _in_new_process(planner, 64, 1, 2, time_limit=sized(2, 0.01), memory_limit=100)
         yield f"`{planner}` for 2 s with `memory_limit=100`", f"{size:.0f} MB", "FFG 64"
-    few, many = (_in_new_process("ft-w-pomcp", 8, n, 10, simulations=300) for n in (20, 1000))
+    episodes = sized((20, 1000), (1, 2))
+    few, many = (_in_new_process("ft-w-pomcp", 8, n, 10, simulations=300) for n in episodes)
     yield (
         "Memory after 1,000 episodes, beyond that after 20",
         f"{many - few:.1f} MB",
         "`ft-w-pomcp`, FFG 8",
     )
-    size = _in_new_process("auto", 1024, 1, 2)
+    size = _in_new_process("auto", sized(1024, 4), 1, 2)
     yield "Memory of an `auto` decision, FFG 1,024", f"{size:.0f} MB", ""
 
 
 def time_limits(repeats: int) -> Rows:
     env = mpomdp_envs.make("FFG", n_agents=64)
-    for limit in (0.01, 0.1, 0.5):
+    for limit in sized((0.01, 0.1, 0.5), [0.01]):
         times = []
         for planner in ("fs-w-pomcp", "ft-w-pomcp", "ft-pft", "auto"):
             _play(env, planner, 1, 3)

@@ -8,55 +8,50 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from timing import FACTORED, Rows, first_decision, medians, seconds_of
+from timing import FACTORED, Rows, first_decision, medians, seconds_of, sized
 
 import mpomdp_agents
 import mpomdp_envs
-from mpomdp_agents.beliefs.sampling import draw_state
-from mpomdp_agents.coordination.maximizer import Maximizer, maximize, new_maximizer
-from mpomdp_agents.simulation.stepping import Simulation, fresh_gain, roll_out
-from mpomdp_envs.compiled import BoolMatrix, Ints, Rng
-from mpomdp_envs.compiled.functions import compiled
 
 PROBLEMS = (("FFG", 64), ("MARS", 6), ("CaptureTarget", 6))
 DECISIONS = 3  # The later ones include moving the root.
 
 
-@compiled
-def bare_rollouts(simulation: Simulation, count: int) -> None:
-    root, gain = simulation.root, fresh_gain(simulation, 0)
-    for _ in range(count):
-        state = draw_state(root.belief, simulation.rng)
-        roll_out(simulation, state, root.observations, root.depth, 1.0, gain)
+def _rollouts(env: Any, states: Any, actions: Any, depth: int) -> np.ndarray:
+    """Their seconds, and their steps."""
+    started = time.perf_counter()
+    _, steps = mpomdp_agents.rollout_returns(env, states, actions, depth, seed=0, return_steps=True)
+    return np.array([time.perf_counter() - started, steps])
 
 
 def _seconds_per_step(env: Any, policy: Any, seeds: Any, bare: bool) -> float:
     """In an episode's first searches, or in rollouts from the beliefs that they start from."""
-    seed, seconds, steps = next(seeds), 0.0, 0
+    seed, total = next(seeds), np.zeros(2)
     observations, _ = env.reset(seed=seed)
     policy.reset(seed)
-    for _ in range(DECISIONS):
-        observations = env.step(policy(observations))[0]
+    for step in range(DECISIONS):
+        actions, search = policy(observations), policy.last_search
         if bare:
-            simulation = policy._simulations[0]
-            simulation.steps = 0
-            seconds += seconds_of(bare_rollouts, simulation, policy.last_search.simulations)
-            steps += simulation.steps
+            (states, weights), rng = policy.belief, np.random.default_rng(seed)
+            states = rng.choice(states, search.simulations, p=weights)
+            depth = min(env.model.defaults.depth, env.max_cycles - step)
+            # Less a call of one step, which has all the same checks on its input.
+            total += _rollouts(env, states, actions, depth) - _rollouts(env, states, actions, 1)
         else:
-            seconds, steps = seconds + policy.last_search.seconds, steps + policy.last_search.steps
+            total += search.seconds, search.steps
+        observations = env.step(actions)[0]
         if not env.agents:
             break
-    return seconds / steps
+    return total[0] / total[1]
 
 
 def steps_against_rollouts(repeats: int) -> Rows:
     for problem, n_agents in PROBLEMS:
         env = mpomdp_envs.make(problem, n_agents=n_agents)
         planners = ("fs-w-pomcp", "ft-w-pomcp", "sparse-pft", "fs-pft", "ft-pft")
+        make = functools.partial(mpomdp_agents.make, env=env, simulations=sized(None, 100))
         contenders = [
-            functools.partial(
-                _seconds_per_step, env, mpomdp_agents.make(name, env), itertools.count(), bare
-            )
+            functools.partial(_seconds_per_step, env, make(name), itertools.count(), bare)
             for name, bare in [("fs-w-pomcp", True), *((name, False) for name in planners)]
         ]
         bare, *searches = medians(repeats, *contenders)
@@ -68,42 +63,37 @@ def steps_against_rollouts(repeats: int) -> Rows:
             )
 
 
-@compiled
-def maximize_often(maximizer: Maximizer, allowed: BoolMatrix, rng: Rng, actions: Ints) -> None:
-    for _ in range(1000):
-        maximize(maximizer, allowed, rng, actions)
-
-
 def max_plus_against_elimination(repeats: int) -> Rows:
-    for n_agents, n_actions in ((64, 2), (5, 20)):
-        line, contenders = tuple(itertools.pairwise(range(n_agents))), []
-        for method in ("max-plus", "ve"):
-            maximizer = new_maximizer(line, [n_actions] * n_agents, method, 10)
-            maximizer.tables[:] = np.random.default_rng(0).normal(size=len(maximizer.tables))
-            buffers = np.ones((n_agents, n_actions), bool), Rng(), np.zeros(n_agents, np.int32)
-            contenders.append(functools.partial(seconds_of, maximize_often, maximizer, *buffers))
+    """With a depth of 1, a simulation is one maximisation, one step and one update."""
+    options = {"depth": 1, "simulations": sized(10_000, 50)}
+    teams = (("FFG", 64), ("MARS", 5))
+    for (problem, n_agents), graph in itertools.product(teams, ("line", "ring")):
+        env = mpomdp_envs.make(problem, n_agents=n_agents)
+        contenders = [
+            first_decision("fs-w-pomcp", env, graph=graph, maximizer=method, **options)
+            for method in ("max-plus", "ve")
+        ]
         approximate, exact = medians(repeats, *contenders)
         yield (
-            f"Max-Plus against VE, a line of {n_agents} with {n_actions} actions",
+            f"A one-step simulation with Max-Plus against VE, {problem} {n_agents}, {graph}",
             f"{approximate / exact:.2f} times",
-            f"{approximate * 1e3:.2f} against {exact * 1e3:.2f} µs",
+            f"{approximate * 1e6:.2f} against {exact * 1e6:.2f} µs",
         )
 
 
-def _search_bytes(planner: str, env: Any) -> float:
-    """What the tree's rows and cells in use take after a first decision, per simulation."""
-    policy = mpomdp_agents.make(planner, env, seed=0, particles=1280)
+def _search_bytes(planner: str, env: Any, **options: Any) -> float:
+    """What the tree's nodes take after a first decision, per simulation."""
+    policy = mpomdp_agents.make(planner, env, seed=0, **options)
     policy(env.reset(seed=0)[0])
-    stores = policy._trees[0]._stores
-    used = sum(store.size_at(store.capacity) * store.used / store.capacity for store in stores)
-    return used / policy.last_search.simulations
+    return policy.last_search.megabytes * 1e6 / policy.last_search.simulations
 
 
 def growth_with_agents(repeats: int) -> Rows:
     envs = [mpomdp_envs.make("FFG", n_agents=n_agents) for n_agents in (64, 640)]
+    options = {"particles": 1280, "simulations": sized(None, 10)}
     for planner in FACTORED:
-        small, large = medians(repeats, *(first_decision(planner, e, particles=1280) for e in envs))
-        few, many = (_search_bytes(planner, env) for env in envs)
+        small, large = medians(repeats, *(first_decision(planner, e, **options) for e in envs))
+        few, many = (_search_bytes(planner, env, **options) for env in envs)
         yield (
             f"`{planner}` per simulation, FFG 640 against 64",
             f"{large / small:.1f} times the time, {many / few:.1f} times the memory",
@@ -115,7 +105,8 @@ def growth_with_agents(repeats: int) -> Rows:
 def growth_with_simulations(repeats: int) -> Rows:
     for (problem, n_agents), planner in itertools.product(PROBLEMS, FACTORED[2:5]):
         env = mpomdp_envs.make(problem, n_agents=n_agents)
-        contenders = [first_decision(planner, env, simulations=n) for n in (10_000, 100_000)]
+        budgets = sized((10_000, 100_000), (10, 100))
+        contenders = [first_decision(planner, env, simulations=n) for n in budgets]
         short, long = medians(min(repeats, 3), *contenders)
         yield (
             f"`{planner}` per simulation, 100,000 against 10,000, {problem} {n_agents}",
@@ -124,23 +115,23 @@ def growth_with_simulations(repeats: int) -> Rows:
         )
 
 
-def _seconds_of_rollouts(simulations: list[Simulation]) -> float:
-    with concurrent.futures.ThreadPoolExecutor(len(simulations)) as pool:
-        shares = [30_000 // len(simulations)] * len(simulations)
-        return seconds_of(lambda: list(pool.map(bare_rollouts, simulations, shares)))
+def _seconds_of_rollouts(env: Any, threads: int) -> float:
+    states = env.sample_starts(sized(6000, 20) // threads, 0)
+    work = functools.partial(_rollouts, env, states, [0] * env.model.n_agents)
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+        return seconds_of(lambda: list(pool.map(work, [100] * threads)))
 
 
 def two_cores(repeats: int) -> Rows:
     env = mpomdp_envs.make("FFG", n_agents=64)
-    policy = mpomdp_agents.make("fs-w-pomcp", env, threads=2, seed=0)
-    policy(env.reset(seed=0)[0])
-    controls = (functools.partial(_seconds_of_rollouts, policy._simulations[:n]) for n in (1, 2))
+    controls = (functools.partial(_seconds_of_rollouts, env, n) for n in (1, 2))
     one, two = medians(repeats, *controls)
     yield "Bare rollouts on two threads", f"{one / two:.2f} times faster", "what the machine gives"
     for planner, simulations in (("fs-w-pomcp", 20_000), ("ft-pft", 5000), ("auto", 10_000)):
+        budget = sized(simulations, 50)
         one, two = medians(
             repeats,
-            *(first_decision(planner, env, simulations=simulations, threads=n) for n in (1, 2)),
+            *(first_decision(planner, env, simulations=budget, threads=n) for n in (1, 2)),
         )
         yield (
             f"`{planner}` with `threads=2`, FFG 64, {simulations:,} simulations",
@@ -148,7 +139,12 @@ def two_cores(repeats: int) -> Rows:
             f"{two * simulations * 1e3:.0f} against {one * simulations * 1e3:.0f} ms",
         )
     evaluation = functools.partial(
-        seconds_of, mpomdp_agents.evaluate, env, "fs-w-pomcp", episodes=100, progress=False
+        seconds_of,
+        mpomdp_agents.evaluate,
+        env,
+        "fs-w-pomcp",
+        episodes=sized(100, 2),
+        progress=False,
     )
     one, two = medians(min(repeats, 3), *(functools.partial(evaluation, jobs=n) for n in (1, 2)))
     yield (
@@ -166,7 +162,9 @@ def vector_environment(repeats: int) -> Rows:
     for problem, n_agents in PROBLEMS:
         contenders = []
         for mode, n_steps in (("vector_entry_point", 100), ("sync", 5)):
-            envs = gymnasium.make_vec(f"mpomdp/{problem}-v0", 1024, mode, n_agents=n_agents)
+            envs = gymnasium.make_vec(
+                f"mpomdp/{problem}-v0", sized(1024, 4), mode, n_agents=n_agents
+            )
             envs.reset(seed=0)
             envs.action_space.seed(0)
             actions = [envs.action_space.sample() for _ in range(n_steps)]
@@ -179,45 +177,27 @@ def vector_environment(repeats: int) -> Rows:
         )
 
 
-def _outside_share(env: Any, policy: Any) -> float:
-    """Of whole calls, what is neither simulating nor the filter's update."""
-    inside, total = [0.0], 0.0
-
-    def timed(function: Any) -> Any:
-        def call(*arguments: Any) -> Any:
-            started = time.perf_counter()
-            result = function(*arguments)
-            inside[0] += time.perf_counter() - started
-            return result
-
-        return call
-
-    tree, particles = policy._trees[0], policy._tracker.filter
-    for owner, name in (
-        (tree, "run"),
-        (tree, "follow"),
-        (particles, "update"),
-        (particles, "start"),
-    ):
-        setattr(owner, name, timed(getattr(type(owner), name).__get__(owner)))
-    observations, _ = env.reset()
+def _seconds_of_a_decision(policy: Any, observations: Any) -> float:
     policy.reset()
-    while env.agents:
-        started = time.perf_counter()
-        actions = policy(observations)
-        total += (time.perf_counter() - started) * (policy.last_search.simulations > 0)
-        observations = env.step(actions)[0]
-    return 1 - inside[0] / total
+    return seconds_of(policy, observations)
 
 
 def overhead(repeats: int) -> Rows:
+    """What a decision costs with next to nothing to simulate, as a share of an ordinary one."""
+    least = {"simulations": 1, "particles": 1, "depth": 1}
     for problem, n_agents in (("FFG", 4), *PROBLEMS):
         env = mpomdp_envs.make(problem, n_agents=n_agents)
-        env.reset(seed=0)
-        policy = mpomdp_agents.make("fs-w-pomcp", env, simulations=1000, seed=0)
-        (share,) = medians(repeats, functools.partial(_outside_share, env, policy))
+        policies = [
+            mpomdp_agents.make("fs-w-pomcp", env, seed=0, **options)
+            for options in (least, {"simulations": 1000})
+        ]
+        observations, _ = env.reset(seed=0)
+        fixed, whole = medians(
+            10 * repeats,
+            *(functools.partial(_seconds_of_a_decision, each, observations) for each in policies),
+        )
         yield (
-            f"Outside search and filter, {problem} {n_agents}",
-            f"{share:.1%}",
-            "`fs-w-pomcp`, 1,000 simulations",
+            f"A decision's fixed cost, {problem} {n_agents}",
+            f"{fixed / whole:.1%}",
+            f"{fixed * 1e6:.0f} µs of `fs-w-pomcp` with 1,000 simulations",
         )

@@ -9,6 +9,12 @@ import mpomdp_agents
 
 Rows = Iterator[tuple[str, str, str]]  # measure, result, detail
 FACTORED = ("fs-pomcp", "ft-pomcp", "fs-w-pomcp", "ft-w-pomcp", "fs-pft", "ft-pft")
+SHORT = False  # set by --short
+
+
+def sized(full: Any, short: Any) -> Any:
+    """A size for the measurement, or one that only shows that its code runs."""
+    return short if SHORT else full
 
 
 def medians(repeats: int, *contenders: Callable[[], float]) -> list[float]:

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mpomdp_agents.adapters.unwrapping import model_of
 from mpomdp_agents.beliefs.sampling import Sampler
@@ -42,8 +41,15 @@ def _play_rows(
 
 
 def rollout_returns(
-    env: Any, states: Any, actions: Any, depth: int, *, seed: Seed = None, by_term: bool = False
-) -> NDArray[np.float64]:
+    env: Any,
+    states: Any,
+    actions: Any,
+    depth: int,
+    *,
+    seed: Seed = None,
+    by_term: bool = False,
+    return_steps: bool = False,
+) -> Any:
     """From each state, the discounted return of playing `actions` and then rolling out.
 
     A rollout follows the model's rollout policy, or else is uniform over the unmasked actions. It
@@ -56,6 +62,7 @@ def rollout_returns(
         depth: The most steps to play, the first included.
         seed: An integer, or a NumPy generator to draw from.
         by_term: Give an array [row, term] for the model's `reward_terms`, and not [row].
+        return_steps: Give `(returns, steps)`, with the number of steps played in all.
     """
     model, depth = model_of(env)[0], check_int("depth", depth, 1, _MAX_DEPTH)
     if check_bool("by_term", by_term) and len(model.reward_terms) == 0:
@@ -77,7 +84,8 @@ def rollout_returns(
     in_batches(work, len(rows), math.inf)
     if not np.isfinite(gains).all():
         raise ValueError(f"{model.name} gave a reward that is not finite, or too large to add up")
-    return gains[:, 1:] if by_term else gains[:, 0]
+    returns = gains[:, 1:] if by_term else gains[:, 0]
+    return (returns, simulation.steps) if return_steps else returns
 
 
 def _for_each_row(model: Model, actions: Any, count: int) -> IntMatrix:

@@ -189,6 +189,12 @@ def test_rollout_returns_split_into_terms_and_obey_masks():
     assert rollout_returns(env, env.sample_starts(500, 0), [5, 5], 20, seed=0).min() > -100
 
 
+def test_rollout_returns_count_their_steps():
+    model = dataclasses.replace(bets(rewards=np.ones((3, 3))), discount=1)
+    returns, steps = rollout_returns(model, [[0]] * 99, [0, 0, 0], 6, seed=0, return_steps=True)
+    assert 99 < steps == returns.sum() < 6 * 99
+
+
 def test_rollout_returns_take_a_python_models_states():
     env = mpomdp_envs.make(Doors())
     states, actions = env.sample_starts(300, 0), [LISTEN] * env.model.n_agents
