@@ -9,6 +9,7 @@ import warnings
 
 import footprint
 import peer
+import result_files
 import speed
 import timing
 
@@ -26,6 +27,7 @@ SECTIONS = {
     "limits": footprint.time_limits,
     "memory": footprint.memory,
     "start": footprint.start_up,
+    "files": result_files.against_release,
 }
 
 

@@ -14,7 +14,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
-from mpomdp_agents.evaluation.interrupts import is_interrupt
+from mpomdp_agents.evaluation.interrupts import interrupts_kept, is_interrupt
 from mpomdp_agents.studies.text import one_line
 
 __all__ = ["main"]
@@ -67,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = argparse.Namespace()
     try:
         module, arguments = _parse(sys.argv[1:] if argv is None else list(argv))
-        with _notices():
+        with interrupts_kept(), _notices():
             status: int = module.run(arguments)
         sys.stdout.flush()
         return status

@@ -7,7 +7,7 @@ import signal
 import threading
 from collections.abc import Iterator
 
-from mpomdp_envs.fingerprints.origins import release_of
+from mpomdp_envs.compiled.snapshots import Frozen, UserKernel
 from mpomdp_envs.model import Model
 
 HINT = "if the model is your own, mpomdp_envs.check_model finds a kernel that indexes out of range"
@@ -19,10 +19,8 @@ _explaining = threading.Lock()
 
 def has_users_kernels(model: Model) -> bool:
     owners = [model, model.guide] if model.guide else [model]
-    functions = [
-        getattr(value, "function", None) for each in owners for value in vars(each).values()
-    ]
-    return any(release_of(function.__module__) is None for function in functions if function)
+    values = (value for owner in owners for value in vars(owner).values())
+    return any(isinstance(value, UserKernel | Frozen) for value in values)
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ from mpomdp_agents.beliefs.belief import DeprivationWarning
 from mpomdp_agents.evaluation import crashes
 from mpomdp_agents.evaluation import episodes as single
 from mpomdp_agents.evaluation.collecting import Collected, Job
+from mpomdp_agents.evaluation.interrupts import interrupts_kept
 from mpomdp_agents.evaluation.outcomes import Evaluation, Played
 from mpomdp_agents.evaluation.parcels import Parcel, StaleCodeError
 from mpomdp_agents.evaluation.progress import progress_bar
@@ -72,7 +73,7 @@ def evaluate(
     job = Job(env, planner, factory, options, first, check_bool("trajectories", trajectories))
     collected, parcel = Collected(job, model, seed, episodes), Parcel(job)
     may_crash = crashes.has_users_kernels(model)
-    with crashes.crashes_explained() if may_crash else contextlib.nullcontext():
+    with interrupts_kept(), crashes.crashes_explained() if may_crash else contextlib.nullcontext():
         if name is not None and jobs > 1 and may_crash:
             list(_outcomes(parcel, [_WARM_UP], jobs))
         if name is not None:

@@ -2,7 +2,8 @@
 
 Pickle sends a module's function as its name. A worker may hold an older copy of that module, or
 read a newer file than this process did, and it misses whatever was assigned to the module since.
-So each worker compares fingerprints, and if they differ the code is sent whole.
+So each worker compares fingerprints, and if they differ the code is sent whole. Kernels always
+travel whole.
 """
 
 import contextlib
@@ -26,12 +27,11 @@ import cloudpickle
 import psutil
 
 from mpomdp_agents.evaluation.interrupts import reraise_interrupt
-from mpomdp_envs.compiled.functions import Compiled
 from mpomdp_envs.fingerprints import code_fingerprint
 from mpomdp_envs.fingerprints.origins import release_of
 
 _CACHED_FUNCTION = type(functools.cache(len))
-_CODE = (types.FunctionType, type, types.ModuleType, Compiled, _CACHED_FUNCTION)
+_CODE = (types.FunctionType, type, types.ModuleType, _CACHED_FUNCTION)
 _KEPT = 4
 _CLOCK_SLACK = 1.0  # Files and processes are dated coarsely.
 _opened: dict[str, Any] = {}
@@ -175,14 +175,12 @@ class _Pickler(cloudpickle.Pickler):
             if release_of(name) is None:
                 if whole and (parts := self._whole(value, name)):
                     return parts
-                if name != "__main__" or isinstance(value, Compiled):
+                if name != "__main__":
                     self.code.append(value)
         return super().reducer_override(value)
 
     def _whole(self, value: Any, module: str) -> tuple[Any, ...] | None:
-        """Cloudpickle does it for a registered module, except for these two wrappers."""
-        if isinstance(value, Compiled):
-            return Compiled, (value.function, value._options)
+        """Cloudpickle does it for a registered module, except for a function with a cache."""
         if isinstance(value, _CACHED_FUNCTION):
             return _cached, (value.__wrapped__, value.cache_parameters())
         if module in sys.modules and module not in cloudpickle.list_registry_pickle_by_value():

@@ -45,32 +45,39 @@ class Summary:
         named = {} if self.task is None else {"task": self.task.name}
         return named | self.world | {"version": self.settings.version} | self.method
 
+    @functools.cached_property
+    def _in_order(self) -> list[Episode]:
+        return [self.episodes[number] for number in sorted(self.episodes)]
+
+    def _sample(self, metric: str) -> tuple[list[Episode], list[float]]:
+        """Steps count only where the episode terminated, and scores only on a task."""
+        episodes = self._in_order
+        if metric == "steps":
+            episodes = list(filter(operator.attrgetter("terminated"), episodes))
+        if metric == "normalized" and self.task is None:
+            return [], []
+        values = list(map(operator.attrgetter(_FIELDS.get(metric, metric)), episodes))
+        if metric == "normalized" and self.task is not None:
+            values = self.task.normalize(values).tolist()
+        return episodes, values
+
     def values(self, metric: str) -> dict[int, float]:
-        """By episode. Steps count only where the episode terminated, and scores only on a task."""
-        read = operator.attrgetter(_FIELDS.get(metric, metric))
-        values = {
-            number: float(read(episode))
-            for number, episode in sorted(self.episodes.items())
-            if metric != "steps" or episode.terminated
-        }
-        if metric != "normalized":
-            return values
-        if self.task is None:
-            return {}
-        return dict(zip(values, self.task.normalize(list(values.values())).tolist(), strict=True))
+        """By episode."""
+        episodes, values = self._sample(metric)
+        return {each.episode: float(value) for each, value in zip(episodes, values, strict=True)}
 
     def estimate(self, metric: str) -> Estimate:
-        return (wilson if metric == "terminated" else student)(list(self.values(metric).values()))
+        return (wilson if metric == "terminated" else student)(self._sample(metric)[1])
 
     def per_decision(self, field: str) -> float:
-        lists = list(map(operator.attrgetter(field), self.episodes.values()))
+        lists = list(map(operator.attrgetter(field), self._in_order))
         count = sum(map(len, lists))
-        return math.fsum(map(sum, lists)) / count if count else math.nan
+        return sum(map(sum, lists)) / count if count else math.nan
 
     @functools.cached_property
     def is_baseline(self) -> bool:
         """Whether it has no options and does not search, and so holds for any of their values."""
-        return not self.method and not self.per_decision("simulations") > 0
+        return not self.method and not any(any(each.simulations) for each in self._in_order)
 
     @property
     def deprived(self) -> int:
@@ -84,11 +91,11 @@ class Summary:
     def failed(self) -> int:
         return len(self.run.failures)
 
-    @property
+    @functools.cached_property
     def missing(self) -> int:
         """Episodes without a line, though later ones have one."""
-        known = [*self.episodes, *self.run.failures]
-        return max(max(known) + 1 - len(known), 0)
+        last = max(max(self.episodes, default=0), max(self.run.failures, default=0))
+        return max(last + 1 - len(self.episodes) - self.failed, 0)
 
 
 def left_out(cells: Sequence[Summary]) -> str:

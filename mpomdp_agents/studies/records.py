@@ -1,6 +1,7 @@
 """Reading result files."""
 
 import contextlib
+import functools
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -10,6 +11,7 @@ from mpomdp_agents.studies.lines import Line, Parser, Record, could_begin_a_line
 from mpomdp_agents.studies.text import encoding_of
 
 Parsed = TypeVar("Parsed")
+_RETURN = ord("\r")
 _MAX_LINE = 64 * 2**20
 
 
@@ -29,7 +31,8 @@ class Reader:
         has_content = False
         for number, line in enumerate(self._texts(), 1):
             try:
-                for part in line.removeprefix(b"\xef\xbb\xbf").split(b"\r"):
+                text = line.removeprefix(b"\xef\xbb\xbf")
+                for part in text.split(b"\r") if _RETURN in text else (text,):
                     if part and not part.isspace():
                         yield parse(part)
                         has_content = True
@@ -39,11 +42,11 @@ class Reader:
                 self.torn_bytes = len(line)
 
     def _texts(self) -> Iterable[bytes]:
-        with open(self.path, "rb") as file:
+        with open(self.path, "rb", buffering=2**20) as file:
             encoding = encoding_of(file.peek(4))
             self.is_utf8 = encoding == "utf-8-sig"
             if self.is_utf8:
-                yield from iter(lambda: file.readline(_MAX_LINE), b"")
+                yield from iter(functools.partial(file.readline, _MAX_LINE), b"")
             else:
                 yield from (
                     file.read().decode(encoding, "replace").encode().splitlines(keepends=True)

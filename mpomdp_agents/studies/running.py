@@ -14,6 +14,7 @@ from tqdm import tqdm
 from mpomdp_agents.evaluation import crashes
 from mpomdp_agents.evaluation.episodes import episode_seed
 from mpomdp_agents.evaluation.evaluate import count_jobs
+from mpomdp_agents.evaluation.interrupts import interrupts_kept
 from mpomdp_agents.evaluation.outcomes import Played
 from mpomdp_agents.evaluation.parcels import StaleCodeError
 from mpomdp_agents.evaluation.progress import progress_bar
@@ -86,7 +87,7 @@ def run_cells(
         _log.warning("warning: jobs has no effect on a cluster, whose workers all take part")
     revisions = Revisions()
     current = [tied(cell, revisions) for cell in cells]
-    with contextlib.ExitStack() as stack:
+    with interrupts_kept(), contextlib.ExitStack() as stack:
         stack.enter_context(revisions.unchanged_by_running())
         writer = None if out is None else stack.enter_context(contextlib.closing(ResultWriter(out)))
         tallies = _resume(current, writer.runs if writer else [], cell_seconds or math.inf, out)

@@ -18,7 +18,8 @@ class Run:
     def add(self, entry: Episode | Failed) -> None:
         if isinstance(entry, Episode):
             self.episodes.setdefault(entry.episode, entry)
-            self.failures.pop(entry.episode, None)
+            if self.failures:
+                self.failures.pop(entry.episode, None)
         elif entry.episode not in self.episodes:
             self.failures[entry.episode] = entry
 

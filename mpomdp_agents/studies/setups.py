@@ -49,6 +49,8 @@ def canonical(value: Any) -> str:
 
 
 def _whole_numbers(value: Any) -> Any:
+    if type(value) in (str, int):
+        return value
     if isinstance(value, dict):
         return {name: _whole_numbers(entry) for name, entry in value.items()}
     if isinstance(value, list | tuple):

@@ -1,6 +1,9 @@
+import ctypes
 import json
+import signal
 import subprocess
 import sys
+import time
 
 import pytest
 from places import ROOT
@@ -197,3 +200,20 @@ def test_an_option_that_no_planner_uses_is_named(capsys, caplog):
     assert caplog.messages[-1].endswith("has a use for grid.planners[2].maximizer")
     with pytest.warns(mpomdp_agents.IgnoredSettingWarning, match="depth has no effect on random"):
         returns(mpomdp_envs.make("FFG"), "random", depth=2)
+
+
+@pytest.mark.parametrize("then", ["carries on", "fails"])
+def test_ctrl_c_inside_a_callback_of_the_compiler_is_one_line(capfd, monkeypatch, then):
+    from mpomdp_agents.cli import listing
+
+    def compiling(arguments):
+        ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.SIGINT))()
+        if then == "fails":
+            raise RuntimeError("no compiled object yet")
+        for _ in range(3000):
+            time.sleep(0.01)
+        print("finished")
+
+    monkeypatch.setattr(listing, "run", compiling)
+    assert main(["list"]) == 130
+    assert capfd.readouterr() == ("", "mpomdp: interrupted\n")
