@@ -8,27 +8,52 @@ Here the only noise is the planner's own, so a few seeds suffice. Returns are un
 
 import argparse
 import copy
+import math
+import re
+import tempfile
+from pathlib import Path
 
 import numpy as np
 
 import mpomdp_agents
 import mpomdp_envs
-from mpomdp_agents.offline.problem import Problem
-from mpomdp_envs.tabular.tabulating import tabulate
 
 
-def expected_return(problem, model, policy, observations, belief, steps_left):
+class Tables:
+    """A model's exact tables, read from its export. Actions and observations are the team's."""
+
+    def __init__(self, env):
+        self.n_actions = env.model.n_actions
+        self.n_observations = [size for (size,) in env.model.observation_sizes]
+        with tempfile.TemporaryDirectory() as folder:
+            mpomdp_envs.export(env, Path(folder, "team.pomdp"))
+            text = Path(folder, "team.pomdp").read_text(encoding="utf-8")
+        self.start = np.array(re.search("^start:\n(.*)", text, re.MULTILINE)[1].split(), float)
+        a, s, o = math.prod(self.n_actions), len(self.start), math.prod(self.n_observations)
+        by_observation = re.search(r"^R:.* \d+ \S+$", text, re.MULTILINE)
+        self.transitions = read_table(text, "T", (a, s, s))
+        self.observations = read_table(text, "O", (a, s, o))
+        rewards = read_table(text, "R", (a, s, s, o if by_observation else 1))
+        self.rewards = np.einsum("ast,ato,asto->as", self.transitions, self.observations, rewards)
+
+
+def read_table(text, letter, shape):
+    table = np.zeros(shape)
+    for cell, value in re.findall(rf"^{letter}: (.*) (\S+)$", text, re.MULTILINE):
+        table[tuple(slice(None) if i == "*" else int(i) for i in cell.split(" : "))] = float(value)
+    return table
+
+
+def expected_return(tables, policy, observation, belief, steps_left):
     """`belief` is the chance of each state together with the history so far."""
-    action = np.ravel_multi_index(policy(observations), model.n_actions)
-    total = problem.rewards[action] @ belief
+    seen = np.array(np.unravel_index(observation, tables.n_observations))
+    action = np.ravel_multi_index(policy(seen), tables.n_actions)
+    total = tables.rewards[action] @ belief
     if steps_left > 1:
-        rows = slice(action * len(belief), (action + 1) * len(belief))
-        joint = problem.observations[rows].toarray().T * (belief @ problem.transitions[rows])
-        for observation in np.flatnonzero(joint.any(axis=1)):
-            seen, branch = model.params.observation_parts[observation], copy.deepcopy(policy)
-            total += expected_return(
-                problem, model, branch, seen, joint[observation], steps_left - 1
-            )
+        joint = tables.observations[action].T * (belief @ tables.transitions[action])
+        for later in np.flatnonzero(joint.any(axis=1)):
+            branch = copy.deepcopy(policy)
+            total += expected_return(tables, branch, later, joint[later], steps_left - 1)
     return total
 
 
@@ -41,13 +66,13 @@ def main():
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     env = mpomdp_envs.load(arguments.file, discount=1, max_cycles=arguments.horizon)
-    problem = Problem.of(tabulate(env.model, env.max_cycles), 1)
-    start, nothing_seen = problem.starts.toarray()[0], np.zeros(env.model.n_agents, int)
+    # The tables do not depend on the discount, and exporting an undiscounted model gives a warning.
+    tables = Tables(mpomdp_envs.load(arguments.file, discount=0.5))
     print(f"optimum {mpomdp_agents.solve(env).lower:.4f}")
     for seed in range(arguments.seeds):
         options = {"seed": seed, "simulations": arguments.simulations}
         policy = mpomdp_agents.make(arguments.planner, env, **options)
-        value = expected_return(problem, env.model, policy, nothing_seen, start, env.max_cycles)
+        value = expected_return(tables, policy, 0, tables.start, env.max_cycles)
         print(
             f"seed {seed}: {value:.4f}, {policy.last_search.seconds:.2f} s for the first decision"
         )

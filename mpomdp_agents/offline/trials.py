@@ -119,7 +119,9 @@ class Trials:
         while not rewards or (self.work < until and len(rewards) < _MAX_REHEARSALS):
             finished = self._send(_REHEARSING_PARTY, lambda: self.work > until)
             stops = slice(walk.count)
-            totals = np.bincount(walk.step[stops], walk.earned[stops], walk.depth)
+            totals = np.bincount(walk.step[stops], walk.earned[stops], walk.depth).astype(
+                np.float64
+            )
             if finished:
                 rewards.append(totals[:-1])
             elif not rewards:
