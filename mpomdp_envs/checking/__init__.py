@@ -4,11 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from mpomdp_envs.checking.blocks import check_blocks
 from mpomdp_envs.checking.bounds import with_bounds_checks
+from mpomdp_envs.checking.first_mask import check_first_mask
 from mpomdp_envs.checking.likelihoods import check_likelihood
+from mpomdp_envs.checking.names import check_names
 from mpomdp_envs.checking.probe import Probe
+from mpomdp_envs.checking.terms import check_terms
 from mpomdp_envs.checking.walking import check_blind, check_masks, walk
 from mpomdp_envs.model import Model
+from mpomdp_envs.python_model.runtime import AdaptedModel
 from mpomdp_envs.registry import as_model
 from mpomdp_envs.validation import check_int, check_seed
 
@@ -16,16 +21,29 @@ __all__ = ["check_model"]
 
 
 def check_model(model: Any, *, steps: int = 1000, seed: int | None = 0) -> None:
-    """Raise a `ValueError` that names the first mistake found in a model, or in an environment's.
+    """Play a model at random, and raise a `ValueError` that names the first mistake found.
 
-    It plays `steps` random steps, and draws twenty times as many to test the likelihood. A model's
-    own exceptions pass through. See docs/models.md for what is checked.
+    It finds indices out of bounds, outputs that are unset or out of range, inputs that are changed,
+    other randomness than `rng`, a likelihood that disagrees with `step`, faulty masks, state blocks
+    and reward terms that name the wrong block or agents, and settings under a name that is not
+    read, such as `horizon`. What only looks wrong gets a warning. The model's own exceptions pass
+    through. It sees only the states that its episodes reach.
+
+    Args:
+        model: A `Model`, a `PythonModel`, or an environment of either.
+        steps: How many steps to play. The statistical tests draw about 25 times as many, so more
+            steps find smaller errors.
+        seed: Fixes the episodes, and so the result.
     """
     found = as_model(model) or getattr(getattr(model, "unwrapped", None), "model", None)
     if not isinstance(found, Model):
         raise TypeError(f"expected a Model, a PythonModel or an environment, not {model!r:.200}")
     steps = check_int("steps", steps, 1)
     random = np.random.default_rng(check_seed("seed", seed))
+    if isinstance(found, AdaptedModel):
+        check_names(found)
+        if found.entries is not None:  # Rows would hide a method that changes its state.
+            walk(Probe(found.with_handles(), random), steps // 5 + 1)
     probe = Probe(with_bounds_checks(found), random)
     cases = walk(probe, steps)
     if found.mask is not None:
@@ -34,4 +52,10 @@ def check_model(model: Any, *, steps: int = 1000, seed: int | None = 0) -> None:
         check_blind(probe, steps)
     if found.likelihood is not None:
         check_likelihood(probe, cases)
+    if found.mask is not None and found.first_observations is None:
+        check_first_mask(probe, cases)
+    if found.state_blocks is not None and found.likelihood is not None:
+        check_blocks(probe, cases)
+    if found.reward_terms:
+        check_terms(probe, cases)
     probe.check_params_unchanged()

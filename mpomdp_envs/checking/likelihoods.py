@@ -60,6 +60,13 @@ def _variants(probe: Probe, observations: IntMatrix, group: Group) -> Iterator[I
             yield varied
 
 
+def possible_observations(probe: Probe, agent: int, state: Ints, case: Case) -> Iterator[IntMatrix]:
+    """The case's observations, with each row that the agent could get in `state` instead."""
+    for observations in _variants(probe, case.result.observations, (agent,)):
+        if probe.chance(np.array([agent], np.int32), observations, state, case.actions) > 0:
+            yield observations
+
+
 def _chance(probe: Probe, case: Case, group: Group, observations: IntMatrix) -> float:
     return probe.chance(np.array(group, np.int32), observations, case.result.state, case.actions)
 

@@ -20,6 +20,9 @@ class Case(NamedTuple):
     state: Ints
     actions: Ints
     result: Step
+    seen: IntMatrix  # the observations before it
+    allowed: BoolMatrix
+    is_first: bool
 
 
 def walk(probe: Probe, steps: int) -> list[Case]:
@@ -36,7 +39,7 @@ def _episode(probe: Probe) -> Iterator[Case]:
         memory = probe.guide_learn(np.zeros(model.guide.memory_size), None, observations)
     # The model's own policies reach states that random play does not.
     follows = random.choice(["random", "random", "rollout", "guide_act"])
-    for _ in range(model.max_cycles):
+    for cycle in range(model.max_cycles):
         allowed, advice = probe.mask(observations), {}
         if model.rollout is not None:
             advice["rollout"] = probe.rollout(state)
@@ -47,7 +50,7 @@ def _episode(probe: Probe) -> Iterator[Case]:
         uniform = (random.random(allowed.shape) + allowed).argmax(axis=1).astype(np.int32)
         actions = advice.get(follows, uniform)
         result = _step(probe, state, actions)
-        yield Case(state, actions, result)
+        yield Case(state, actions, result, observations, allowed, cycle == 0)
         if result.terminated:
             return
         state, observations = result.state, result.observations

@@ -17,14 +17,14 @@ class Walk:
         self._seen: dict[int, tuple[str | int, Any]] = {}
         self._depth = 0
         self._tallies: list[Tally] = []
-        self._used: set[str] = set()
+        self.used: set[str] = set()  # the variables and attributes that the code met so far reads
 
     def fingerprint(self, value: Any) -> str:
         try:
             digest = self._digest([value] if type(value) in ATOMS else value)
             # A tally counts after all if any of the code looks at it.
-            while used := [tally for tally in self._tallies if tally.name in self._used]:
-                self._tallies = [tally for tally in self._tallies if tally.name not in self._used]
+            while used := [tally for tally in self._tallies if tally.name in self.used]:
+                self._tallies = [tally for tally in self._tallies if tally.name not in self.used]
                 digest = self._digest([digest, *(tally.value for tally in used)])
         except Exception:  # Users' objects can raise anything. This digest matches no other.
             return uuid.uuid4().hex
@@ -35,7 +35,7 @@ class Walk:
         if kind in ATOMS:
             return repr(value)
         if kind is Summary:
-            self._used |= value.used
+            self.used |= value.used
             return str(value.digest)
         if kind is Tally:
             self._tallies.append(value)
@@ -65,6 +65,14 @@ class Walk:
         while len(self._seen) > known:
             self._seen.popitem()
         return digest
+
+
+def names_used(value: Any) -> set[str]:
+    """The variables and attributes that are read by the users' code which `value` reaches."""
+    walk = Walk()
+    walk.fingerprint(type(value))  # First, in case one of the attributes cannot be read.
+    walk.fingerprint(value)
+    return walk.used
 
 
 def _is_plain(values: Any) -> bool:

@@ -32,6 +32,12 @@ class AdaptedModel(Model):
     def bind(self) -> Runtime:
         return PythonRuntime(self)
 
+    def with_handles(self) -> "AdaptedModel":
+        """Without blocks, so that each method gets the very object that another returned."""
+        return dataclasses.replace(
+            self, entries=None, state_blocks=None, state_sizes=[UNKNOWN_SIZE]
+        )
+
 
 class PythonRuntime(Runtime):
     """A row is a state's entries, or one handle that is valid until `retain` leaves it out."""
