@@ -8,7 +8,7 @@ import numpy as np
 
 from mpomdp_envs.compiled import Floats, Ints
 from mpomdp_envs.formats.header import Header
-from mpomdp_envs.formats.text import Statement
+from mpomdp_envs.formats.text import Statement, split_at_colons
 from mpomdp_envs.formats.words import (
     ANY,
     MAX_CHANCE,
@@ -16,6 +16,7 @@ from mpomdp_envs.formats.words import (
     check_chances,
     is_index,
     is_number,
+    miscount,
     read_number,
     read_numbers,
 )
@@ -40,7 +41,9 @@ class EntryReader:
         except FileError:
             # A line with a mistyped keyword was taken for more of this entry.
             names = {name for axis in self._axes for part in axis.parts for name in part.names}
-            for line, text in enumerate(statement.text.split("\n")[1:], statement.line + 1):
+            for line, text in split_at_colons(
+                statement.text.partition("\n")[2], statement.line + 1
+            ):
                 head, colon, _ = (part.strip() for part in text.partition(":"))
                 if colon and head[:1].isalpha() and head not in names:
                     raise FileError(f"unknown keyword {head[:40]!r}", line) from None
@@ -60,11 +63,12 @@ class EntryReader:
             self._fill(chosen, self._sign * value, line)
         else:
             first_line = line + statement.text.count("\n") - data.count("\n")
+            self._check_count(len(chosen), data, first_line, line)
             self._add_block(chosen, *read_numbers(data, first_line), line)
 
     def _split(self, statement: Statement) -> tuple[list[str], str]:
         """The fields that select positions, and the text of the values."""
-        *fields, last = statement.text.split(":")
+        *fields, last = statement.text.split(":", len(self._axes) + 1)
         if len(fields) > len(self._axes):
             layout = " : ".join(axis.what for axis in self._axes)
             raise FileError(f"too many colons for '{self._letter}: {layout}'", statement.line)
@@ -116,20 +120,23 @@ class EntryReader:
             }
             raise FileError(f"'{word}' can only stand for {use[word]}", line)
 
+    def _check_count(self, n_chosen: int, data: str, first_line: int, line: int) -> None:
+        axes, shape = self._axes[n_chosen:], self.cells.shape[n_chosen:]
+        found = miscount(data, first_line, math.prod(shape))
+        if len(shape) > 2:
+            raise FileError("an R entry needs at least an action and a state", line)
+        if found is not None:
+            sizes = " by ".join(f"{axis.count} {axis.what}s" for axis in axes)
+            wanted = f"{math.prod(shape)} numbers ({sizes})" if axes else "one number"
+            raise FileError(f"expected {wanted}, found {found}", line)
+
     def _add_block(
         self, chosen: list[Sequence[int]], values: Floats, lines: Ints, line: int
     ) -> None:
-        axes, shape = self._axes[len(chosen) :], self.cells.shape[len(chosen) :]
-        if len(shape) > 2:
-            raise FileError("an R entry needs at least an action and a state", line)
-        if len(values) != math.prod(shape):
-            sizes = " by ".join(f"{axis.count} {axis.what}s" for axis in axes)
-            wanted = f"{math.prod(shape)} numbers ({sizes})" if axes else "one number"
-            raise FileError(f"expected {wanted}, found {len(values)}", line)
         if self._holds_chances:
             check_chances(values, lines)
         given = np.flatnonzero(values)
-        indices = np.unravel_index(given, shape)
+        indices = np.unravel_index(given, self.cells.shape[len(chosen) :])
         self._replace(chosen, indices, self._sign * values[given], lines[given], line)
 
     def _replace(

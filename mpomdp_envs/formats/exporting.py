@@ -42,8 +42,14 @@ class _Names(NamedTuple):
 def export(env: Any, path: str | os.PathLike[str], *, observations: Any = None) -> None:
     """Write the exact tables of a small environment or model. Terminal states become absorbing.
 
-    `path` ends in `.dpomdp`, or in `.pomdp` for the team as one agent, and then `.gz` if wanted.
-    With `observations`, as `reset` returns them, the start distribution is the one given those.
+    It warns of what a file cannot hold: first observations that tell about the state, and the
+    horizon that a discount of 1 needs. A model that is too large, or draws numbers in a way that
+    cannot be enumerated, raises a `ValueError`, and any earlier file stays as it was.
+
+    Args:
+        env: An environment, a `Model` or a `PythonModel`.
+        path: Ends in `.dpomdp`, or in `.pomdp` for the team as one agent; then `.gz` to compress.
+        observations: As `reset` returned them, to export the start distribution given those.
     """
     path = Path(path)
     ending = re.search(r"\.(d?)pomdp(\.gz)?$", path.name, re.IGNORECASE)
@@ -57,6 +63,12 @@ def export(env: Any, path: str | os.PathLike[str], *, observations: Any = None) 
         raise TypeError(f"expected an mpomdp environment or model, not {env!r:.200}")
     tabulation = tabulate(model, core.max_cycles)
     start = _start(model, tabulation, observations)
+    if model.discount == 1:
+        warnings.warn(
+            f"{model.name}'s discount is 1 and a model file has no horizon, so solvers such as "
+            "SARSOP refuse the file; for those, make the environment with discount=0.99 or so",
+            stacklevel=2,
+        )
     lines = _lines(model, core.max_cycles, tabulation, start, decentralised=bool(ending[1]))
     # A failure halfway must not cost the file that was there.
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:

@@ -1,11 +1,12 @@
 """The declarations that come before a file's entries."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
 from mpomdp_envs.compiled import Floats
-from mpomdp_envs.formats.text import START_KEYWORDS, Statement
+from mpomdp_envs.formats.text import START_KEYWORDS, Statement, count_words, filled_lines
 from mpomdp_envs.formats.words import (
     ANY,
     Axis,
@@ -13,12 +14,15 @@ from mpomdp_envs.formats.words import (
     check_chances,
     is_index,
     is_number,
+    miscount,
     read_number,
     read_numbers,
 )
 from mpomdp_envs.tabular import limits
 from mpomdp_envs.tabular.limits import FileError, check_size
 from mpomdp_envs.tabular.rows import is_rounded_one
+
+_MAX_ROWS = 1000  # that are counted for an error
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -70,11 +74,11 @@ def _names(what: str, statement: Statement, limit: int) -> Names:
 def _joint(what: str, statement: Statement, n_agents: int) -> Axis:
     if n_agents <= 1:
         return Axis(what, [_names(what, statement, limits.MAX_JOINT)])
-    lines = enumerate(statement.text.split("\n"), statement.line)
-    rows = [(line, text) for line, text in lines if text.strip()]
+    rows = list(itertools.islice(filled_lines(statement.text, statement.line), _MAX_ROWS))
     if len(rows) != n_agents:
         raise FileError(
-            f"expected one line of {what}s for each of the {n_agents} agents, found {len(rows)}",
+            f"expected one line of {what}s for each of the {n_agents} agents, "
+            f"found {len(rows)}{' or more' * (len(rows) == _MAX_ROWS)}",
             statement.line,
         )
     axis = Axis(what, [Names.declared(what, text, limits.MAX_JOINT, line) for line, text in rows])
@@ -98,7 +102,9 @@ def _reward_sign(statement: Statement) -> float:
 
 
 def _start(statement: Statement, states: Names) -> Floats:
-    words, line = statement.text.split(), statement.line
+    line = statement.line
+    check_size("words after 'start:'", count_words(statement.text), 2 * limits.MAX_STATES, line)
+    words = statement.text.split()
     if not words:
         raise FileError(f"nothing follows '{statement.keyword}:'", line)
     if statement.keyword == "start":
@@ -118,13 +124,13 @@ def _start(statement: Statement, states: Names) -> Floats:
 
 
 def _start_chances(statement: Statement, n_states: int) -> Floats:
-    chances, lines = read_numbers(statement.text, statement.line)
-    if len(chances) != n_states:
+    if (found := miscount(statement.text, statement.line, n_states)) is not None:
         raise FileError(
-            f"expected {n_states} start probabilities, found {len(chances)} "
+            f"expected {n_states} start probabilities, found {found} "
             "(to list states by index, write 'start include:')",
             statement.line,
         )
+    chances, lines = read_numbers(statement.text, statement.line)
     check_chances(chances, lines)
     if not is_rounded_one(chances, np.ones(n_states)):
         raise FileError(

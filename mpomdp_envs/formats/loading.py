@@ -12,7 +12,7 @@ from scipy import sparse
 
 from mpomdp_envs.formats.entries import EntryReader
 from mpomdp_envs.formats.header import Header, read_header
-from mpomdp_envs.formats.text import ENTRY_KEYWORDS, read_text, statements
+from mpomdp_envs.formats.text import ENTRY_KEYWORDS, HEADER_KEYWORDS, read_text, statements
 from mpomdp_envs.model import Model, PlannerDefaults
 from mpomdp_envs.registry import FORM_OPTIONS, make
 from mpomdp_envs.tabular import tables
@@ -107,6 +107,8 @@ def _read_tables(text: str) -> tuple[Header, tables.Tables]:
             first_entry.append(statement)
             break
         declarations.append(statement)
+        if len(declarations) > len(HEADER_KEYWORDS) + 1:  # One is repeated, as the header will say.
+            break
     header = read_header(declarations, first_entry[0].line if first_entry else 0)
     states, actions, observations = header.states, header.actions, header.observations
     readers = {

@@ -2,14 +2,18 @@
 
 import codecs
 import gzip
-import io
 import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from mpomdp_envs.tabular.limits import MAX_BYTES, FileError
+import numpy as np
+
+from mpomdp_envs.tabular.limits import MAX_BYTES, MAX_VALUES, FileError, check_size
+
+MAX_LINES = 20_000_000
+MAX_LINE_LENGTH = 2**25  # for one with a colon
 
 HEADER_KEYWORDS = ("agents", "discount", "values", "states", "actions", "observations")
 START_KEYWORDS = ("start", "start include", "start exclude")
@@ -19,6 +23,8 @@ _KEYWORDS = frozenset(HEADER_KEYWORDS + START_KEYWORDS + ENTRY_KEYWORDS)
 # Cassandra's format ignores line ends, so a statement may begin after any complete one.
 _ANY_KEYWORD = "|".join(sorted(_KEYWORDS)).replace(" ", r"\s+")
 _LATER_STATEMENT = re.compile(rf"(?<=[^:\s])\s+(?=(?:{_ANY_KEYWORD})\s*:)", re.IGNORECASE)
+_COMMENT, _FILLED, _SPACE = re.compile("#.*"), re.compile(r"\S.*"), re.compile(r"[^\S ]")
+_CHUNK, _MAX_PIECES = 2**20, 100
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -40,20 +46,34 @@ class Statement(NamedTuple):
 def read_text(path: Path) -> str:
     """The file's text, whatever its compression and encoding, with plain line ends."""
     with path.open("rb") as file:
-        data = file.read(MAX_BYTES + 1)
-    if data.startswith(b"\x1f\x8b") and len(data) <= MAX_BYTES:
         try:
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
-        except (OSError, EOFError, zlib.error) as error:
+            is_gzipped = file.peek(2).startswith(b"\x1f\x8b")
+            text = _decode(_read_within_limits(gzip.GzipFile(fileobj=file) if is_gzipped else file))
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise FileError(f"the gzip data is damaged: {error}") from None
-    if len(data) > MAX_BYTES:
-        raise FileError(f"the file is larger than the limit of {MAX_BYTES // 2**20} MiB")
-    text = _decode(data).replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         raise FileError("this is not a text file", text.count("\n", 0, text.index("\0")) + 1)
     for character, plain in _TYPOGRAPHY.items():
         text = text.replace(character, plain)
     return text
+
+
+def _read_within_limits(file: Any) -> bytes:
+    """A small gzipped file can unfold to far more, so this stops as soon as it has too much."""
+    chunks, size, feeds, returns = [], 0, 0, 0
+    while chunk := file.read(_CHUNK):
+        chunks.append(chunk)
+        size, feeds, returns = (
+            size + len(chunk),
+            feeds + chunk.count(b"\n"),
+            returns + chunk.count(b"\r"),
+        )
+        if size > MAX_BYTES:
+            raise FileError(f"the file is larger than the limit of {MAX_BYTES // 2**20} MiB")
+        if max(feeds, returns) > MAX_LINES:
+            raise FileError(f"the file has more lines than the limit of {MAX_LINES:,}")
+    return b"".join(chunks)
 
 
 def _decode(data: bytes) -> str:
@@ -72,15 +92,16 @@ def _decode(data: bytes) -> str:
 
 def statements(text: str) -> Iterator[Statement]:
     """Split the text at its keywords, and drop the comments."""
+    text = "".join(_COMMENT.sub("", part) for part in _whole_lines(text)) if "#" in text else text
+    _check_entry_counts(text)
     keyword, first_line = "", 0
     body: list[str] = []
     line_bound = False  # as `.dpomdp` is, where `T: L R : ...` has an action named R
-    for number, line in enumerate(io.StringIO(text), 1):
-        line = line.partition("#")[0].rstrip()
-        whole = line_bound or ":" not in line
-        for piece in (line,) if whole else _LATER_STATEMENT.split(line):
+    for number, lines in split_at_colons(text, 1):
+        whole = line_bound or lines.count(":") < 2
+        for piece in (lines,) if whole else _LATER_STATEMENT.split(lines):
             head, colon, rest = piece.partition(":")
-            word = " ".join(head.lower().split()) if colon else ""
+            word = " ".join(head.lower().split(None, 2)) if colon else ""
             if word in _KEYWORDS:
                 if keyword:
                     yield Statement(keyword, "\n".join(body), first_line)
@@ -90,9 +111,65 @@ def statements(text: str) -> Iterator[Statement]:
                 raise FileError(f"unknown keyword {head.strip()[:40]!r}", number)
             elif keyword:
                 body.append(piece)
-            elif piece.strip():
-                raise FileError(
-                    f"expected a keyword such as 'states:', not {piece.strip()[:40]!r}", number
-                )
+                if len(body) > _MAX_PIECES:  # It has too many colons, as its reader will say.
+                    yield Statement(keyword, "\n".join(body), first_line)
+            else:
+                for line, found in filled_lines(piece, number):
+                    cause = f"expected a keyword such as 'states:', not {found.strip()[:40]!r}"
+                    raise FileError(cause, line)
     if keyword:
         yield Statement(keyword, "\n".join(body), first_line)
+
+
+def split_at_colons(text: str, line: int) -> Iterator[tuple[int, str]]:
+    """Each line that has a colon, and each whole run of lines between, after its line number."""
+    done = 0
+    while (colon := text.find(":", done)) >= 0:
+        start, end = text.rfind("\n", 0, colon) + 1, text.find("\n", colon)
+        end = len(text) if end < 0 else end
+        if start > done:
+            yield line, text[done : start - 1]
+            line += text.count("\n", done, start)
+        check_size("characters on a line with a colon", end - start, MAX_LINE_LENGTH, line)
+        yield line, text[start:end].rstrip()
+        done, line = end + 1, line + 1
+    if done < len(text):
+        yield line, text[done:]
+
+
+def filled_lines(text: str, line: int) -> Iterator[tuple[int, str]]:
+    """Those that are not blank, after their line numbers."""
+    done = 0
+    for found in _FILLED.finditer(text):
+        line, done = line + text.count("\n", done, found.start()), found.end()
+        yield line, found[0]
+
+
+def count_words(text: str) -> int:
+    """Without the memory and the time that a list of them would take."""
+    if len(text) <= _CHUNK:
+        return len(text.split())
+    count = 0
+    for start in range(0, len(text), _CHUNK):
+        chunk = (text[start - 1] if start else " ") + text[start : start + _CHUNK]
+        if not chunk.isascii():
+            chunk = _SPACE.sub(" ", chunk)
+        filled = np.frombuffer(chunk.encode(), np.uint8) > ord(" ")
+        count += int(np.count_nonzero(filled[1:] > filled[:-1]))
+    return count
+
+
+def _whole_lines(text: str) -> Iterator[str]:
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + _CHUNK) + 1 or len(text)
+        yield text[start:end]
+        start = end
+
+
+def _check_entry_counts(text: str) -> None:
+    """Each entry stores a value, and counting them is far quicker than reading them."""
+    if len(text) > 3 * MAX_VALUES:
+        for letter in "TOR":
+            count = sum(text.count(f"\n{letter}{gap}:") for gap in ("", " "))
+            check_size(f"{letter} entries", count, MAX_VALUES)

@@ -1,5 +1,6 @@
 """The words of a model file: numbers, names, indices and wildcards."""
 
+import array
 import itertools
 import math
 import re
@@ -8,8 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpomdp_envs.compiled import Floats, Ints
+from mpomdp_envs.formats.text import count_words, filled_lines
+from mpomdp_envs.runtime.calls import MAX_REWARD
 from mpomdp_envs.tabular.cells import ANY
-from mpomdp_envs.tabular.limits import FileError, check_size
+from mpomdp_envs.tabular.limits import MAX_FILE_AGENTS, FileError, check_size
 from mpomdp_envs.validation import check_choice
 
 MAX_CHANCE = 1 + 1e-6  # A program that sums probabilities can print a little over 1.
@@ -17,6 +20,7 @@ MAX_CHANCE = 1 + 1e-6  # A program that sums probabilities can print a little ov
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _NAME = re.compile(r"\w[\w\-.+']*")
 _NAMES_IN_ERRORS = 20
+_SHORT = 10**6  # characters
 
 
 def is_number(word: str) -> bool:
@@ -31,19 +35,29 @@ def read_number(word: str, line: int) -> float:
     if not is_number(word):
         hint = "; use a decimal point, and spaces between numbers" if "," in word else ""
         raise FileError(f"expected a number, not {word[:40]!r}{hint}", line)
-    if not math.isfinite(value := float(word)):
-        raise FileError(f"the number {word[:40]} is too large", line)
+    if abs(value := float(word)) > MAX_REWARD:
+        raise FileError(f"the number {word[:40]} is too large: the limit is {MAX_REWARD:g}", line)
     return value
 
 
 def read_numbers(text: str, first_line: int) -> tuple[Floats, Ints]:
     """The numbers in `text`, and the line of each."""
-    rows = [
-        np.array([read_number(word, line) for word in row.split()])
-        for line, row in enumerate(text.split("\n"), first_line)
-    ]
-    lines = np.arange(first_line, first_line + len(rows), dtype=np.int32)
-    return np.concatenate(rows), lines.repeat([len(row) for row in rows])
+    numbers, lines = array.array("d"), array.array("i")
+    for line, row in filled_lines(text, first_line):
+        words = row.split()
+        numbers.extend([read_number(word, line) for word in words])
+        lines.extend([line] * len(words))
+    return np.array(numbers, np.float64), np.array(lines, np.int32)
+
+
+def miscount(text: str, first_line: int, expected: int) -> int | None:
+    """How many words there are, unless as many as expected. Commas and such are named first."""
+    found = count_words(text)
+    if found == expected:
+        return None
+    if len(text) < _SHORT:
+        read_numbers(text, first_line)
+    return found
 
 
 def check_chances(values: Floats, lines: Ints) -> None:
@@ -64,6 +78,7 @@ class Names:
     @classmethod
     def declared(cls, what: str, text: str, limit: int, line: int) -> "Names":
         """From a declaration, which is a count or a list of names."""
+        check_size(f"{what}s", count_words(text), limit, line)
         words = text.split()
         if len(words) == 1 and is_index(words[0]):
             count, words = int(words[0]), []
@@ -132,7 +147,7 @@ class Axis:
         """The indices that `text` stands for, or just ANY if it stands for all."""
         chosen = self._single.get(text)
         if chosen is None:
-            chosen = self._select(text.split(), line)
+            chosen = self._select(text.split(None, 2 * MAX_FILE_AGENTS), line)
             if len(chosen) == 1:
                 self._single[text] = chosen
         return chosen

@@ -259,3 +259,9 @@ def test_bad_destinations(tmp_path):
         mpomdp_envs.export(env, tmp_path / "absent" / "pump.pomdp")
     with pytest.raises(TypeError, match="environment or model"):
         mpomdp_envs.export("FFG", tmp_path / "pump.pomdp")
+
+
+def test_a_discount_of_one_is_written_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="discount is 1 .* SARSOP"):
+        mpomdp_envs.export(mpomdp_envs.make("FFG", n_agents=1, discount=1), tmp_path / "a.pomdp")
+    assert mpomdp_envs.load(tmp_path / "a.pomdp").discount == 1

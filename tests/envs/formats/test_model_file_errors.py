@@ -123,3 +123,36 @@ def test_a_damaged_file_is_an_error_or_a_valid_model(tmp_path, path):
             assert re.search(r"model\.txt(, line \d+: |: 'discount:')", str(error))
         else:
             assert all(np.allclose(table.sum(axis=-1), 1) for table in tables[:3])
+
+
+HEADER = b"discount: 0.9\nstates: 2\nactions: 1\nobservations: 1\nO: * uniform\n"
+
+
+@pytest.mark.parametrize(
+    ("head", "filler", "megabytes", "cause"),
+    [
+        (b"", b"\n", 250, "more lines than the limit of 20,000,000"),
+        (b"", b"#\r", 250, "more lines than the limit"),
+        (HEADER + b"T: 0\n", b"0\n", 20, "line 6: expected 4 numbers .* found 10000000"),
+        (HEADER + b"T: 0 : ", b"0 ", 40, "line 6: .* characters on a line with a colon"),
+        (HEADER + b"T: ", b":\n", 20, "line 6: too many colons"),
+        (HEADER, b"T:0\n", 44, "11,000,000 T entries are more than the limit"),
+        (b"", b"values:\n", 20, "line 2: 'values' was already given"),
+        (b"actions: 1\nobservations: 1\nstates:\n", b"a ", 20, "10,000,000 states are more than"),
+    ],
+)
+def test_a_small_file_that_unfolds_to_filler_is_refused(tmp_path, head, filler, megabytes, cause):
+    megabyte = gzip.compress(filler * (10**6 // len(filler)))
+    with pytest.raises(ValueError, match=cause):
+        load_text(tmp_path, gzip.compress(head) + megabyte * megabytes)
+
+
+def test_lines_are_still_counted_among_millions_of_blank_ones(tmp_path):
+    rows = b"T: 0\n1 0" + b"\n" * 3_000_000 + "0\N{NO-BREAK SPACE}1.5".encode()
+    with pytest.raises(ValueError, match=r"line 3000007: 1\.5 is not a probability"):
+        load_text(tmp_path, HEADER + rows)
+
+
+def test_a_reward_past_the_limit_has_its_line(tmp_path):
+    with pytest.raises(ValueError, match=r"line 7: the number -1e300 is too large"):
+        load_text(tmp_path, HEADER + b"T: 0 identity\nR: * : * : * : * -1e300")
