@@ -21,11 +21,24 @@ Kernel = Callable[..., Any]
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PlannerDefaults:
-    """The settings that planners use on a model unless they are given others."""
+    """The settings that planners use on a model unless they are given others.
+
+    Attributes:
+        simulations: For each decision.
+        depth: How many steps a simulation looks ahead.
+        exploration: The constant of the upper confidence bound, in units of reward. None scales it
+            to the returns seen.
+        particles_per_edge: The size of the belief, for each edge of the graph.
+        node_particles: The particles in each node of a particle filter tree.
+        maximizer: How a joint action is chosen: "ve", which is exact, or "max-plus", which suits
+            dense graphs.
+        graph: Which agents must coordinate: "line", "ring", "pairs", "complete", or a list of
+            edges between agent indices.
+    """
 
     simulations: int = 1000
     depth: int = 20
-    exploration: float | None = None  # None scales it to the returns seen
+    exploration: float | None = None
     particles_per_edge: int = 500
     node_particles: int = 10
     maximizer: str = "ve"
@@ -36,9 +49,17 @@ class PlannerDefaults:
 class Guide:
     """A cheap policy with memory. Its kernels see actions and observations, never the state.
 
-    start(params, observations, memory)            fill the memory at reset
-    act(params, memory, rng, actions)              choose; later calls may not rely on its writes
-    update(params, memory, actions, observations)  learn from any actions, its own or not
+    It runs alone as the planner "guide", and searches follow it beyond the steps that they try.
+    Its kernels get the model's `params`; `memory` is float64 [memory_size], `actions` int32
+    [agent] and `observations` int32 [agent, entry].
+
+    Attributes:
+        memory_size: How many numbers it remembers.
+        start: `start(params, observations, memory)` fills the memory at reset.
+        act: `act(params, memory, rng, actions)` fills `actions` with unmasked ones. Later calls
+            may not rely on what it writes to the memory.
+        update: `update(params, memory, actions, observations)` learns from a step with any
+            actions, its own or not.
     """
 
     memory_size: int
@@ -49,10 +70,18 @@ class Guide:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class StateBlocks:
-    """Parts of the state that are independent enough to be resampled separately.
+    """Parts of the state that are independent enough to be tracked separately.
 
-    block_of[entry] is the block of each state entry. observed[agent][action] is the block that the
-    agent's observation tells about after that action, or -1 for none.
+    A belief then stays accurate in a large team. It ignores correlation between blocks, so any mix
+    of blocks from two states must be a state too. For three machines with two state entries each,
+    whose agents have two actions and see their own machine only after action 1:
+
+        StateBlocks(block_of=[0, 0, 1, 1, 2, 2], observed=[[-1, 0], [-1, 1], [-1, 2]])
+
+    Attributes:
+        block_of: [state entry]: its block, counted from 0.
+        observed: [agent, action]: the block that the agent's observation tells about after that
+            action, or -1 for none. It has as many columns as any agent has actions.
     """
 
     block_of: ArrayLike
@@ -61,39 +90,64 @@ class StateBlocks:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Model:
-    """A stateless problem. States, actions and observations are `int32` arrays in its kernels.
+    """A stateless problem, made of `@kernel` functions. `PythonModel` is its plain-Python twin.
 
-    Required kernels:
-        start(params, rng, state)
-        step(params, state, actions, rng, next_state, outcome) -> (reward, terminated)
-    Optional kernels:
-        likelihood(params, agents, observations, state, actions) -> the probability of the listed
-            agents' rows of `observations`, given the state after `actions`
-        first_observations(params, state, observations)  what reset returns; zeros without it
-        start_given(params, observations, rng, state)    a start that agrees with those
-        mask(params, observations, allowed)              clear what is forbidden in `allowed`
-                                                         [agent, action], from that agent's row
-        rollout(params, state, rng, actions)             unmasked actions; uniform without it
+    Give it to `check_model`, since nothing checks a kernel's indices later, and then to `make`.
+    Kernels write into int32 arrays that arrive holding leftovers: a `state` is [entry], `actions`
+    [agent] and `observations` [agent, entry]. `rng` is an `Rng`.
+
+    Attributes:
+        name: For tables and errors.
+        params: A `Struct`, which every kernel gets and none may change.
+        n_actions: [agent]: how many actions it has.
+        observation_sizes: [agent][entry]: the number of values of each entry that it observes.
+        state_sizes: [entry]: the number of values of each entry of a state.
+        start: `start(params, rng, state)` draws a start state.
+        step: `step(params, state, actions, rng, next_state, outcome)` fills `next_state` and
+            `outcome.observations`, and returns `(reward, terminated)`. A reward lies within 1e100
+            of 0.
+        likelihood: `likelihood(params, agents, observations, state, actions)` returns the
+            probability of the listed agents' rows, given the state after `actions`. Planners that
+            weigh particles need it.
+        correlated_observations: Whether that is more than the product of the agents' own.
+        first_observations: `first_observations(params, state, observations)` writes over the
+            zeros that reset would return.
+        start_given: `start_given(params, observations, rng, state)` draws a start that agrees
+            with those.
+        mask: `mask(params, observations, allowed)` clears what is forbidden in `allowed`
+            [agent, action], from that agent's own row.
+        rollout: `rollout(params, state, rng, actions)` chooses unmasked actions for a search to
+            play beyond its tree. Uniform without it.
+        reward_terms: [term]: the agents near each part of the reward. `step` then also fills
+            `outcome.terms`, and returns their sum.
+        state_blocks: See `StateBlocks`.
+        guide: See `Guide`.
+        blind: A Python function from the step's number to the actions of a policy that never
+            looks.
+        features: A Python function from observations [row, entry], each one agent's, to more
+            features [row, k] from -1 to 1, for `observations="features"`.
+        discount: From 0 to 1.
+        max_cycles: The steps after which an episode is truncated.
+        defaults: See `PlannerDefaults`.
     """
 
     name: str
     params: Struct
-    n_actions: Sequence[int]  # per agent
-    observation_sizes: Sequence[Sequence[int]]  # per agent, the number of values of each entry
+    n_actions: Sequence[int]
+    observation_sizes: Sequence[Sequence[int]]
     state_sizes: Sequence[int]
     start: Kernel
     step: Kernel
     likelihood: Kernel | None = None
-    correlated_observations: bool = False  # whether `likelihood` is more than a product
+    correlated_observations: bool = False
     first_observations: Kernel | None = None
     start_given: Kernel | None = None
     mask: Kernel | None = None
     rollout: Kernel | None = None
-    reward_terms: Sequence[Sequence[int]] = ()  # per term, the agents near it
+    reward_terms: Sequence[Sequence[int]] = ()
     state_blocks: StateBlocks | None = None
     guide: Guide | None = None
-    blind: Callable[[int], ArrayLike] | None = None  # the actions at each step, without looking
-    # From observations [row, entry], each one agent's, to more features [row, k] from -1 to 1.
+    blind: Callable[[int], ArrayLike] | None = None
     features: Callable[[NDArray[np.int32]], ArrayLike] | None = None
     discount: float = 0.95
     max_cycles: int = 20

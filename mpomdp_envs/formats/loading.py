@@ -46,8 +46,15 @@ class FileModel(Model):
 def load(path: str | os.PathLike[str], **options: Any) -> ParallelView:
     """A PettingZoo parallel environment from a `.pomdp` or `.dpomdp` file, gzipped or not.
 
-    The options are `max_cycles`, `discount` and `render_mode`. A wrong file raises a
+    States, actions and observations are the file's indices, and `env.model` has their names:
+    `state_names`, and by agent `action_names` and `observation_names`. A wrong file raises a
     `ValueError` with its line and cause.
+
+    Args:
+        path: The file. One that declares `agents:` is read as `.dpomdp`, whatever its name.
+        **options: `discount` replaces the file's. `max_cycles` is the length of an episode, by
+            default the steps until the discount falls to 0.01. `render_mode` and the options
+            for the form of the observations are those of `make`.
     """
     check_options("load", options, _OPTIONS)
     path = Path(path)

@@ -14,6 +14,7 @@ from mpomdp_envs.tabular.limits import MAX_BYTES, MAX_VALUES, FileError, check_s
 
 MAX_LINES = 20_000_000
 MAX_LINE_LENGTH = 2**25  # for one with a colon
+MAX_RATIO, _ANY_RATIO = 100, 64 * 2**20  # of compression, in a file that unfolds to more bytes
 
 HEADER_KEYWORDS = ("agents", "discount", "values", "states", "actions", "observations")
 START_KEYWORDS = ("start", "start include", "start exclude")
@@ -48,7 +49,10 @@ def read_text(path: Path) -> str:
     with path.open("rb") as file:
         try:
             is_gzipped = file.peek(2).startswith(b"\x1f\x8b")
-            text = _decode(_read_within_limits(gzip.GzipFile(fileobj=file) if is_gzipped else file))
+            source = gzip.GzipFile(fileobj=file) if is_gzipped else file
+            text = _decode(
+                _read_within_limits(source, path.stat().st_size if is_gzipped else MAX_BYTES)
+            )
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise FileError(f"the gzip data is damaged: {error}") from None
     text = text.replace("\r\n", "\n").replace("\r", "\n")
@@ -59,7 +63,7 @@ def read_text(path: Path) -> str:
     return text
 
 
-def _read_within_limits(file: Any) -> bytes:
+def _read_within_limits(file: Any, packed_size: int) -> bytes:
     """A small gzipped file can unfold to far more, so this stops as soon as it has too much."""
     chunks, size, feeds, returns = [], 0, 0, 0
     while chunk := file.read(_CHUNK):
@@ -71,6 +75,11 @@ def _read_within_limits(file: Any) -> bytes:
         )
         if size > MAX_BYTES:
             raise FileError(f"the file is larger than the limit of {MAX_BYTES // 2**20} MiB")
+        if size > max(MAX_RATIO * packed_size, _ANY_RATIO):
+            raise FileError(
+                f"the file unfolds to over {_ANY_RATIO // 2**20} MiB, and to more than the limit "
+                f"of {MAX_RATIO} times its size; if it is a real model, decompress it first"
+            )
         if max(feeds, returns) > MAX_LINES:
             raise FileError(f"the file has more lines than the limit of {MAX_LINES:,}")
     return b"".join(chunks)

@@ -14,23 +14,39 @@ Actions = tuple[int, ...]
 
 
 class PythonModel(abc.ABC):
-    """A problem whose states are any Python values.
+    """A problem in plain Python, whose states are any values. Give it to `check_model` and `make`.
 
-    Set `n_actions` and `observation_sizes`, and write `start` and `step`. The rest is optional.
-    Agents are indices. An agent's observation is an integer if its size is one, else a tuple.
-    No method may change a state, or use any randomness but `rng`.
+    Set `n_actions` and `observation_sizes`, and write `start` and `step`. The rest is optional,
+    though most planners need `likelihood`. Agents are indices, and `actions` is a tuple in their
+    order. No method may change a state, or use any randomness but `rng`.
+
+    Attributes:
+        n_actions: [agent]: how many actions it has.
+        observation_sizes: [agent]: how many observations it has, each an integer from 0; or a
+            tuple of such sizes, if it observes a tuple.
+        name: By default that of the class.
+        discount: From 0 to 1.
+        max_cycles: The steps after which an episode is truncated.
+        defaults: See `PlannerDefaults`.
+        reward_terms: [term]: the agents near each part of the reward.
+        state_space: A Gymnasium space, in which states given from outside must lie.
+        state_blocks: See `StateBlocks`. A state must then be a flat tuple, list or array of
+            hashable entries, and methods get it in the form that `start` returns.
+        state_sizes: [entry]: for such a state whose entries are integers from 0, the number of
+            values of each. A `MultiDiscrete` `state_space` gives them too.
+        guide_memory_size: How many numbers the guide remembers.
     """
 
-    n_actions: Sequence[int]  # per agent
-    observation_sizes: Sequence[int | Sequence[int]]  # per agent, the number of values
-    name: str = ""  # by default the name of the class
+    n_actions: Sequence[int]
+    observation_sizes: Sequence[int | Sequence[int]]
+    name: str = ""
     discount: float = Model.discount
     max_cycles: int = Model.max_cycles
     defaults: PlannerDefaults = Model.defaults
-    reward_terms: Sequence[Sequence[int]] = ()  # per term, the agents near it
-    state_space: spaces.Space[Any] | None = None  # what states given from outside must lie in
-    state_blocks: StateBlocks | None = None  # for states that are flat sequences
-    state_sizes: Sequence[int] | None = None  # per entry of such a state, the number of values
+    reward_terms: Sequence[Sequence[int]] = ()
+    state_space: spaces.Space[Any] | None = None
+    state_blocks: StateBlocks | None = None
+    state_sizes: Sequence[int] | None = None
     guide_memory_size: int = 0
 
     @abc.abstractmethod
@@ -43,7 +59,7 @@ class PythonModel(abc.ABC):
     ) -> tuple[Any, Any, Any, bool]:
         """Draw `(next state, observations in agent order, reward, terminated)`.
 
-        With `reward_terms`, the reward is a sequence of one number for each term.
+        A reward lies within 1e100 of 0. With `reward_terms`, it is one such number for each term.
         """
 
     def likelihood(self, agent: int, observation: Any, state: Any, actions: Actions) -> float:

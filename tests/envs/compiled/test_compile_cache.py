@@ -87,6 +87,40 @@ def test_stale_or_damaged_files_are_never_used(installation):
     assert installation.run() == COMPILING + "300\n"
 
 
+INDIRECT = """
+from mpomdp_envs import callee
+from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.constants import TABLE, offset
+
+@compiled
+def outer(x):
+    return TABLE[0] * callee.inner(x) + offset()
+"""
+CONSTANTS = """
+import numpy
+from numba import extending, types
+
+TABLE = numpy.array([{}])
+
+@extending.intrinsic
+def offset(typing_context):
+    return types.int64(), lambda context, *_: context.get_constant(types.int64, {})
+"""
+
+
+def test_modules_attributes_arrays_and_intrinsics_count_too(installation):
+    installation.write(caller=INDIRECT, constants=CONSTANTS.format(10, 0))
+    assert installation.run() == COMPILING + "20\n"
+    installation.write(callee=CALLEE.format(2))
+    assert installation.run() == COMPILING + "30\n"
+    installation.write(constants=CONSTANTS.format(10, 5))
+    assert installation.run() == COMPILING + "35\n"
+    installation.write(constants=CONSTANTS.format("__import__('mpomdp_envs').SCALE", 5))
+    for scale in (1, 2):
+        installation.write(__init__=f"SCALE = {scale}")
+        assert installation.run() == f"{COMPILING}{3 * scale + 5}\n"
+
+
 def test_a_location_that_cannot_be_written_only_costs_a_compilation(installation):
     # Permissions do not stop root, but nobody can make a folder inside a file.
     installation.cache = installation.package / "constants.py" / "cache"

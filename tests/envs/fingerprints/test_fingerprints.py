@@ -139,6 +139,53 @@ def test_a_module_s_attribute_counts(program, monkeypatch):
     assert code_fingerprint(function) != before
 
 
+COUNTING = """
+CALLS, LOG, BY_NAME = 0, [], {"step": 0}
+
+class Subject:
+    made = 0
+
+    def __init__(self):
+        self.calls, self.seen = 0, []
+
+    def step(self, action):
+        global CALLS
+        CALLS += 1
+        BY_NAME["step"] += 1
+        LOG.append(action)
+        Subject.made += 1
+        self.calls += action
+        self.seen.append(action)
+        return peek(self)
+
+def peek(subject):
+    return PEEK
+"""
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        "None",
+        *("CALLS", "len(LOG)", "BY_NAME['step']", "Subject.made", "subject.seen[-1]"),
+        "getattr(subject, 'calls')",
+    ],
+)
+def test_a_counter_counts_only_if_the_code_reads_it(read, monkeypatch):
+    subject = run(COUNTING.replace("PEEK", read), monkeypatch).Subject()
+    before = code_fingerprint(subject)
+    subject.step(1)
+    assert (code_fingerprint(subject) == before) == (read == "None")
+
+
+def test_a_user_s_file_with_a_library_s_name_is_still_read():
+    scope = {"__name__": "random"}
+    exec(compile("def f(): return PRIZE", "random.py", "exec"), scope)
+    before = code_fingerprint(scope["f"])
+    scope["PRIZE"] = 5
+    assert code_fingerprint(scope["f"]) != before
+
+
 def test_what_cannot_be_read_equals_nothing():
     numbers = (number for number in range(3))
     assert code_fingerprint(numbers) != code_fingerprint(numbers)

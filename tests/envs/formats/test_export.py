@@ -18,6 +18,8 @@ from mpomdp_envs.tabular.rows import as_matrix
 FORMATS = ["pomdp", "dpomdp"]
 ROCKS = [(0, 0), (1, 1)]
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*discount is 1")
+
 
 def read_back(folder, env, ending="dpomdp", **options):
     mpomdp_envs.export(env, folder / f"model.{ending}", **options)

@@ -133,6 +133,7 @@ HEADER = b"discount: 0.9\nstates: 2\nactions: 1\nobservations: 1\nO: * uniform\n
     [
         (b"", b"\n", 250, "more lines than the limit of 20,000,000"),
         (b"", b"#\r", 250, "more lines than the limit"),
+        (HEADER, b" ", 250, "limit of 100 times its size"),
         (HEADER + b"T: 0\n", b"0\n", 20, "line 6: expected 4 numbers .* found 10000000"),
         (HEADER + b"T: 0 : ", b"0 ", 40, "line 6: .* characters on a line with a colon"),
         (HEADER + b"T: ", b":\n", 20, "line 6: too many colons"),
