@@ -28,7 +28,7 @@ _MAX_ENDLESS_DEPTH = 2000
 # How much of the present gap a trial may leave, by turns. Shallow trials tighten large problems
 # faster, and deep ones are needed to finish small problems with long episodes.
 _GAPS_TO_LEAVE = (0.5, 0.0)
-_FIRST_PARTY, _MAX_PARTY = 4, 1024
+_FIRST_PARTY, _SMALL_PARTY, _MAX_PARTY = 8, 4, 1024
 _REHEARSING_PARTY, _MAX_REHEARSALS = 8, 500
 _PARTY_SHARE = 0.1  # A party grows while it takes less than this share of all work so far.
 _FRUITLESS_WEIGHT = 3  # how much more a trial on the policy counts if it gains nothing
@@ -70,6 +70,7 @@ class Trials:
             lows=np.zeros(n_children),
             chosen=np.zeros(n_children, np.int64),
         )
+        self._widest = int((layout.high - layout.low)[:-1].max())
         self._walk = _new_walk(problem, n_children)
         # At the last step the first bounds are exact.
         self._depth = _MAX_ENDLESS_DEPTH if endless else len(bounds) - 1
@@ -105,7 +106,7 @@ class Trials:
         if roomy and spent < _PARTY_SHARE * self.work:
             self._parties[on_policy] = min(party + party // 2 + 1, _MAX_PARTY)
         else:
-            self._parties[on_policy] = max(party * 3 // 4, _FIRST_PARTY if roomy else 1)
+            self._parties[on_policy] = max(party * 3 // 4, _SMALL_PARTY if roomy else 1)
 
     def rehearse(self, steps: int, work: float) -> FloatMatrix:
         """[party, step]: the mean rewards of parties that follow the best plans.
@@ -113,8 +114,7 @@ class Trials:
         It takes about this much work, and has fewer steps if one party could not finish.
         """
         walk, until, rewards = self._walk, self.work + work, list[Floats]()
-        widest = int(np.diff(self._bracket.layout.high[:-1], prepend=0).max())
-        room = min(_MAX_STOPS, _MAX_STOP_CELLS // widest) // _REHEARSING_PARTY
+        room = min(_MAX_STOPS, _MAX_STOP_CELLS // self._widest) // _REHEARSING_PARTY
         walk.on_policy, walk.rehearsing, walk.depth = True, True, max(min(steps + 1, room), 2)
         while not rewards or (self.work < until and len(rewards) < _MAX_REHEARSALS):
             finished = self._send(_REHEARSING_PARTY, lambda: self.work > until)
@@ -144,6 +144,7 @@ class Trials:
         """Return whether it finished in time."""
         walk, finished = self._walk, True
         walk.party, walk.count, walk.cursor, walk.returning = party, 0, 0, False
+        _make_room_for_stops(walk, party * walk.depth, self._widest)
         while (status := advance(walk, self._bracket, self.work + _WORK_PER_PAUSE)) != DONE:
             if status == OUT_OF_ROOM:
                 self._make_room()
@@ -166,18 +167,21 @@ class Trials:
         upper.chance = grown(upper.chance, upper.n_cells, layout.n_states)
 
 
+def _make_room_for_stops(walk: Walk, n_stops: int, widest: int) -> None:
+    """Before a trial. The first belief may hold every state, and the others `widest`."""
+    n_cells = min(n_stops * widest + walk.party * len(walk.signs), _MAX_STOP_CELLS)
+    if n_cells > len(walk.beliefs.column):
+        walk.beliefs.column, walk.beliefs.value = np.empty(n_cells, np.int32), np.empty(n_cells)
+    if (n_stops := min(n_stops, _MAX_STOPS)) > len(walk.step):
+        walk.beliefs.first = np.zeros(n_stops + 1, np.int32)
+        walk.step, walk.walkers = np.empty((2, n_stops), np.int32)
+        walk.earned, walk.key = np.empty((2, n_stops))
+
+
 def _new_walk(problem: Problem, n_children: int) -> Walk:
     (n_actions, n_states), n_starts = problem.rewards.shape, problem.starts.shape[0]
-    first = np.empty(_MAX_STOPS + 1, np.int32)
-    first[0] = 0
     return Walk(
-        beliefs=Sparse(
-            first=first, column=np.empty(_MAX_STOP_CELLS, np.int32), value=np.empty(_MAX_STOP_CELLS)
-        ),
-        step=np.empty(_MAX_STOPS, np.int32),
-        walkers=np.empty(_MAX_STOPS, np.int32),
-        earned=np.empty(_MAX_STOPS),
-        key=np.empty(_MAX_STOPS),
+        beliefs=Sparse(first=[0]),
         signs=np.random.default_rng(0).random(n_states),
         recent=np.zeros(8 * _MAX_PARTY + 1, np.int32),
         starts=compress(problem.starts),
