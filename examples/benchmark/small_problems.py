@@ -66,7 +66,9 @@ def returns(arguments):
         while env.agents:
             observations, length = env.step(policy(observations))[0], length + 1
         episodes = min(max(arguments.decisions // length, 2), arguments.decisions // 10)
-        result = mpomdp_agents.evaluate(env, arguments.planner, episodes=episodes, seed=1, jobs=1)
+        result = mpomdp_agents.evaluate(
+            env, arguments.planner, episodes=episodes, seed=1, jobs=1, progress=False
+        )
         print(
             f"| {name} | {env.max_cycles:,} | {env.discount:g} | {result.mean:.3f} ± "
             f"{result.ci:.3f} | {episodes:,} | {optimum} | {seconds:.2f} |",

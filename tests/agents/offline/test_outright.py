@@ -216,3 +216,30 @@ def test_play_goes_on_after_a_masked_action_was_executed():
         assert policy(np.array([2]), executed=[1]).tolist() == [0]
     assert sum(policy.belief.weights) == pytest.approx(1)
     assert twin._controller is policy._controller
+
+
+@pytest.mark.parametrize("form", [tuple, list, np.array])
+@pytest.mark.parametrize("sizes", [None, (2, 2)])
+def test_a_python_model_with_state_blocks(form, sizes):
+    class Coins(Treadmill):
+        """The first coin is seen from the start, and the second after a step."""
+
+        max_cycles, state_sizes = 3, sizes
+        state_blocks = mpomdp_envs.StateBlocks(block_of=[0, 1], observed=[[1, 1]])
+
+        def start(self, rng):
+            return form(rng.integers(2, size=2).tolist())
+
+        def first_observations(self, state):
+            return [state[0]]
+
+        def step(self, state, actions, rng):
+            return state, [state[1]], float(actions[0] == state[0] ^ state[1]), False
+
+    env, solved = mpomdp_envs.make(Coins()), outright(Coins())
+    assert (solved.lower, solved.upper) == pytest.approx((2.5, 2.5))
+    policy = player(solved)(env)
+    assert [policy(np.array([seen]))[0] for seen in (1, 0)][1] == 1
+    assert [list(state) for state in policy.belief.states] == [[1, 0]]
+    policy.belief = mpomdp_agents.Belief([form([0, 0])], None)
+    assert policy(np.array([0]))[0] == 0

@@ -14,7 +14,9 @@ import mpomdp_envs
 from mpomdp_agents import Belief, solve
 from mpomdp_agents.offline import first_bounds
 from mpomdp_agents.offline.solver import Budget, Solver
+from mpomdp_envs.compiled import Rng, kernel
 
+PRIZE = 1.0
 PRIZES = """
 import mpomdp_envs
 
@@ -143,6 +145,31 @@ def test_a_reloaded_model_is_solved_again(tmp_path, monkeypatch):
     assert mpomdp_agents.make("offline", module.Prizes())(np.array([0])) == [0]
     with pytest.raises(ValueError, match="other rules or code"):
         solution.policy(module.Prizes())
+
+
+@kernel
+def nowhere(params, rng, state):
+    state[0] = 0
+
+
+@kernel
+def pay(params, state, actions, rng, next_state, outcome):
+    next_state[0] = outcome.observations[0, 0] = 0
+    return 2.0 if actions[0] else PRIZE, False
+
+
+def test_a_kernel_s_changed_global_is_solved_again(monkeypatch):
+    def build():
+        sizes = {"n_actions": [2], "observation_sizes": [[1]], "state_sizes": [1], "max_cycles": 1}
+        return mpomdp_envs.Model(name="Prize", params=Rng(), start=nowhere, step=pay, **sizes)
+
+    solution = solve(build())
+    assert mpomdp_agents.make("offline", build())(np.array([0])) == [1]
+    monkeypatch.setitem(globals(), "PRIZE", 5.0)
+    assert mpomdp_agents.make("offline", build())(np.array([0])) == [0]
+    assert (solution.lower, solve(build()).lower) == (2, 5)
+    with pytest.raises(ValueError, match="other rules or code"):
+        solution.policy(build())
 
 
 def test_a_solution_refuses_changed_attributes_but_not_a_count_of_calls():
