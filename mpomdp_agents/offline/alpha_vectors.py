@@ -1,26 +1,28 @@
 """A solver's plans as a value function, in the model's own states and rewards."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpomdp_agents.offline.branching import branch, new_branches
 from mpomdp_agents.offline.reduction import total_weight
-from mpomdp_agents.offline.solver import Solver
 from mpomdp_envs.compiled import FloatMatrix, Floats
 from mpomdp_envs.compiled.structs import Longs
+
+if TYPE_CHECKING:
+    from mpomdp_agents.offline.trials import Trials
 
 
 class ValueFunction:
     """Every value is a lower bound on the return from a step to the end of the episode."""
 
-    def __init__(self, solver: Solver) -> None:
-        self._reduction, self._max_cycles = solver.reduction, solver.max_cycles
-        self._blind, self._endless = solver.best.blind, solver.best.endless
-        self._most_beyond = solver.beyond[1] if self._endless else 0.0
+    def __init__(self, trials: "Trials", max_cycles: int, most_beyond: float = 0.0) -> None:
+        """If the trials know no horizon, `most_beyond` bounds the value after the last step."""
+        self._reduction, self._max_cycles = trials.reduction, max_cycles
+        self._blind, self._endless, self._most_beyond = trials.blind, trials.endless, most_beyond
         self._true_discount, self._correction = 1.0, 0.0
-        self._n_states = len(solver.tabulation.nodes)
-        plans, ends = solver.best.best_plans(), self._reduction.group_ends
+        plans, ends = trials.best_plans(), self._reduction.group_ends
         self._shelves, self._actions = plans.shelf, plans.action
         self._first_values, self._values = plans.first_value, plans.values
         self._spans = [*map(slice, [0, *ends[:-1]], ends), slice(0, ends[-1])]  # by group
@@ -51,7 +53,7 @@ class ValueFunction:
         worst = min(problem.rewards.min(), 0) * total_weight(problem.discount, steps)
         parts = [(self._spans[-1], blind, np.arange(len(blind))), *self._shelves_at(step)]
         actions = np.concatenate([part[2] for part in parts])
-        vectors, first = np.zeros((len(actions), self._n_states)), 0
+        vectors, first = np.zeros((len(actions), self._reduction.n_table_states)), 0
         vectors[:, self._reduction.states] = worst
         for span, values, _ in parts:
             vectors[first : first + len(values), self._reduction.states[span]] = values

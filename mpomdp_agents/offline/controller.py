@@ -17,7 +17,8 @@ class Controller:
     """Beliefs are chances by state of the tables, and actions are joint indices."""
 
     def __init__(self, solver: Solver) -> None:
-        self.tabulation, self.values = solver.tabulation, ValueFunction(solver)
+        self.tabulation, beyond = solver.tabulation, solver.beyond[1] if solver.best.endless else 0
+        self.values = ValueFunction(solver.best, solver.max_cycles, beyond)
         self.joint_actions = all_joint(self.tabulation.tables.n_actions.tolist())
         self.running = np.array([not node.ended for node in self.tabulation.nodes])
         self._observation_indices = [

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable
 
 from mpomdp_agents.offline.controller import Controller
@@ -20,7 +21,7 @@ _TABLES_WORK = 5e6  # in about microseconds
 _SOLVING_WORK = 4.5e9  # in about nanoseconds
 _WORK_PER_VALUE, _LEAST_WORK = 1e6, 0.8e9  # Small tables need less.
 _NEGLIGIBLE = 1e-4  # a gap, as a share of what the first upper bound promised in vain
-_MEGABYTES = 150
+_MEGABYTES = 120
 _EXACT_SHARE, _REHEARSAL_SHARE = 0.55, 0.12  # shares of the solving work
 _MOST_PATIENT = 0.98  # the highest discount under which a stationary policy is sought
 
@@ -99,7 +100,8 @@ def _best_solver(model: Model, max_cycles: int, work: "_Work") -> tuple[Solver, 
     stationary = work.start(dataclasses.replace(model, discount=discount), max_cycles, endless=True)
     work.improve(stationary, 1 - _REHEARSAL_SHARE)
     mean, error = stationary.rehearse(model.discount, _REHEARSAL_SHARE * work.limit)
-    if exact is None or mean - error > exact.lower:
+    proven = stationary.lower if discount == model.discount else -math.inf
+    if exact is None or max(mean - error, proven) > exact.lower:
         return stationary, mean
     return exact, None
 

@@ -21,10 +21,16 @@ class Reduction:
     """
 
     problem: Problem  # with no dead ends, and its states in the order of their groups
+    n_table_states: int
     states: Longs  # by its states, their indices in the tables
     group_ends: Longs  # by group, one past its last state
     baseline: float  # what has been taken off every reward
     has_dead_ends: bool  # whether `problem` loses the chance of reaching them
+
+    @classmethod
+    def unchanged(cls, problem: Problem) -> "Reduction":
+        n_states = problem.rewards.shape[1]
+        return cls(problem, n_states, np.arange(n_states), np.array([n_states]), 0.0, False)
 
     @classmethod
     def of(cls, problem: Problem, tabulation: Tabulation, max_cycles: int) -> "Reduction":
@@ -45,7 +51,7 @@ class Reduction:
                 live.starts[:, states],
                 live.discount,
             )
-        return cls(live, states, ends, baseline, moves.nnz < problem.transitions.nnz)
+        return cls(live, n_states, states, ends, baseline, moves.nnz < problem.transitions.nnz)
 
 
 def total_weight(discount: float, steps: int) -> float:

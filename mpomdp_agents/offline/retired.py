@@ -1,6 +1,6 @@
 """Bounds that a program updates one belief at a time, as version 0.1.0 offered them.
 
-The solver does not use them. They are reached through the names in mpomdp_envs/moved.py.
+The solver does not compute with them. They are reached through mpomdp_envs/moved.py.
 """
 
 import weakref

@@ -25,7 +25,7 @@ _MAX_FIRST_VALUES = 2 * 10**7  # steps times joint actions times states
 # An episode counts as long if the discount leaves less weight than this beyond its end.
 _LONG_EPISODE_TAIL = 0.02
 _FIRST_BOUNDS_SHARE = 0.1  # of a budget's work
-_WORK_PER_FIRST_VALUE = 1000  # of a budget; it keeps their memory in proportion
+_WORK_PER_FIRST_VALUE = 1500  # of a budget; it keeps their memory in proportion
 _ROUNDING = 1e-10  # relative to a value
 
 
@@ -90,7 +90,7 @@ class Solver:
             self.beyond = lower.min(axis=1).max(), upper.max()  # the value after the last step
             if self.reduction.has_dead_ends:
                 self.beyond = min(self.beyond[0], 0), max(self.beyond[1], 0)
-            self._stages.append(Trials(live, [(lower, upper)], True, self.reduction.group_ends))
+            self._stages.append(Trials(live, [(lower, upper)], True, self.reduction))
         elif self._fits_by_step:
             self._start_by_step()
         else:
@@ -160,7 +160,7 @@ class Solver:
     def _start_by_step(self) -> None:
         live = self.reduction.problem
         bounds = first_bounds.by_step(live, self.max_cycles, self._late, self._first_work)
-        self._stages.append(Trials(live, bounds, False, self.reduction.group_ends))
+        self._stages.append(Trials(live, bounds, False, self.reduction))
 
     def _tail(self) -> tuple[float, float]:
         """Bounds on what the present stage counts after the end of the episode."""

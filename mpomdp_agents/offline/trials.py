@@ -12,16 +12,18 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mpomdp_agents.offline import plans
+from mpomdp_agents.offline.alpha_vectors import ValueFunction
 from mpomdp_agents.offline.backups import Bracket
 from mpomdp_agents.offline.branching import new_branches
 from mpomdp_agents.offline.first_bounds import Bounds
 from mpomdp_agents.offline.lower import forget_unreachable, new_lower, plans_in_use
 from mpomdp_agents.offline.problem import Problem, Sparse, compress
+from mpomdp_agents.offline.reduction import Reduction
+from mpomdp_agents.offline.retired import Plan
 from mpomdp_agents.offline.shelves import grown, new_layout
 from mpomdp_agents.offline.upper import new_upper
 from mpomdp_agents.offline.walking import DONE, OUT_OF_ROOM, Walk, advance
 from mpomdp_envs.compiled import FloatMatrix, Floats, Rng
-from mpomdp_envs.compiled.structs import Longs
 
 _NEGLIGIBLE_WEIGHT = 0.01
 _MAX_ENDLESS_DEPTH = 2000
@@ -41,7 +43,7 @@ _WORK_PER_KEPT_VALUE = 10
 class Trials:
     """With `endless`, one pair of bounds serves every step, and there is no horizon.
 
-    `group_ends` are a Reduction's. Work is counted, not timed, so every run takes the same course.
+    `reduction` is what `problem` came from. Work is counted, not timed, so every run is the same.
     """
 
     def __init__(
@@ -49,15 +51,15 @@ class Trials:
         problem: Problem,
         bounds: Sequence[Bounds],
         endless: bool,
-        group_ends: Longs | None = None,
+        reduction: Reduction | None = None,
     ) -> None:
         self.endless, self.paths, self._discount = endless, 0, problem.discount
-        n_actions, n_states = problem.rewards.shape
+        self.reduction = reduction or Reduction.unchanged(problem)
         self.blind, informed = (
             np.ascontiguousarray(np.array(side).transpose(0, 2, 1))
             for side in zip(*bounds, strict=True)
         )
-        layout = new_layout(n_actions, np.array([n_states]) if group_ends is None else group_ends)
+        layout = new_layout(len(problem.rewards), self.reduction.group_ends)
         branches, n_starts = new_branches(problem), problem.starts.shape[0]
         n_children = len(branches.chance)
         self._bracket = Bracket(
@@ -119,9 +121,8 @@ class Trials:
         while not rewards or (self.work < until and len(rewards) < _MAX_REHEARSALS):
             finished = self._send(_REHEARSING_PARTY, lambda: self.work > until)
             stops = slice(walk.count)
-            totals = np.bincount(walk.step[stops], walk.earned[stops], walk.depth).astype(
-                np.float64
-            )
+            totals = np.zeros(walk.depth)
+            np.add.at(totals, walk.step[stops], walk.earned[stops])
             if finished:
                 rewards.append(totals[:-1])
             elif not rewards:
@@ -139,6 +140,12 @@ class Trials:
         """The plans behind the lower bound with all that they lead to, other than `blind`."""
         lower = self._bracket.lower
         return plans.reachable(lower.plans, plans_in_use(lower))[0]
+
+    def plans_by_step(self) -> list[list[Plan]]:
+        """Each step's plans, with values by state of the tables. See also `Solution`."""
+        values = ValueFunction(self, 10**18 if self.endless else len(self.blind))
+        by_step = map(values.vectors, range(len(self.blind)))
+        return [list(map(Plan, actions.tolist(), vectors)) for vectors, actions in by_step]
 
     def _send(self, party: int, late: Callable[[], bool]) -> bool:
         """Return whether it finished in time."""

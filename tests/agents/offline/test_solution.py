@@ -201,6 +201,8 @@ def test_the_bounds_of_version_0_1_can_still_be_updated_by_hand():
     from mpomdp_agents.offline.problem import Sparse
     from mpomdp_agents.offline.upper import UpperBound
 
+    last = Solver(mpomdp_envs.load(TIGER).model, 2, Budget(None, 1)).best.plans_by_step()[1]
+    assert [plan.vector.tolist() for plan in last] == [[-1, -1], [-100, 10], [10, -100]]
     even = Point(np.arange(2), np.full(2, 0.5))
     row = as_row(even, Sparse(first=[0, 0], column=[0, 0], value=[0, 0]))
     lower, upper = LowerBound(np.eye(2)), UpperBound(4 * np.eye(2))

@@ -14,7 +14,7 @@ import mpomdp_agents
 import mpomdp_envs
 from mpomdp_agents import Belief, DeprivationWarning, solve
 from mpomdp_agents.cli import main
-from mpomdp_agents.offline import memo
+from mpomdp_agents.offline import memo, plans, shelves, trials
 from mpomdp_agents.offline.controller import Controller
 from mpomdp_agents.offline.policy import OfflinePolicy
 from mpomdp_agents.offline.solver import Budget, Solver
@@ -62,6 +62,23 @@ def test_the_bounds_hold_after_every_trial_and_meet(tmp_path, seed, discount):
             policy = OfflinePolicy(env.model, 3, None, {}, Controller(solver))
             assert exact_return(policy, env, tables) >= solver.lower - 1e-9
     assert solver.converged
+
+
+@pytest.mark.parametrize(("steps", "discount"), [(5, 1), (5, 0.4), (200, 0.9)])
+def test_running_out_of_room_changes_nothing(monkeypatch, steps, discount):
+    env, solvers = mpomdp_envs.load(PUMP, max_cycles=steps, discount=discount), []
+    monkeypatch.setattr(trials, "_WORK_PER_KEPT_VALUE", 0)
+    for _ in range(2):
+        solvers.append(Solver(env.model, steps, Budget(None, 40)))
+        list(solvers[-1].improve())
+        monkeypatch.setattr(plans, "_FIRST_COUNT", 2)
+        monkeypatch.setattr(shelves, "_FIRST_SIZE", 1)
+    roomy, cramped = solvers
+    assert (roomy.lower, roomy.upper) == (cramped.lower, cramped.upper)
+    assert cramped.best.stored_values() < roomy.best.stored_values()
+    if steps == 5:
+        policy = OfflinePolicy(env.model, steps, None, {}, Controller(cramped))
+        assert exact_return(policy, env, dense(env)) >= cramped.lower - 1e-9
 
 
 @pytest.mark.parametrize("steps", [1, 2, 7])
