@@ -13,6 +13,7 @@ Cell = tuple[int, int]
 
 _TITLE_HEIGHT, _GAP = 22, 20
 _LARGEST_TEXT_MAP = 64
+_SMALLEST_NUMBERED = 20  # pixels to a cell
 
 
 class Board(Drawing):
@@ -26,6 +27,7 @@ class Board(Drawing):
         self.rows = scene.model.state_sizes[1]
         self.columns = self.rows + self.extra_columns
         self.pitch = min(max(26, min(44, 336 // self.rows)), 640 / self.rows)
+        self.has_numbers = self.pitch >= _SMALLEST_NUMBERED
         self.positions: list[Cell] = [
             (x, y) for x, y in np.reshape(scene.state[: 2 * n_agents], (-1, 2)).tolist()
         ]

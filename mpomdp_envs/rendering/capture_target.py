@@ -32,7 +32,8 @@ class PursuitMap(Board):
 
     def legend(self) -> Legend:
         truth = [(colours.AGENT, "agent"), (colours.SIGNAL, "reports the target")]
-        belief = [] if self.belief is None else [(_CHANCE[-1], "chance of the target, in %")]
+        chance = "chance of the target, in %" if self.has_numbers else "darker is likelier"
+        belief = [] if self.belief is None else [(_CHANCE[-1], chance)]
         return [*truth, (_TARGET, "target"), *belief]
 
     def paint_truth(self, canvas: Canvas) -> None:
@@ -51,7 +52,7 @@ class PursuitMap(Board):
         tints = {cell: blend(_CHANCE, np.sqrt(chances[cell])) for cell in cells}
         self.paint_ground(canvas, tints.items())
         for cell, tint in tints.items():
-            if chances[cell] >= _SMALLEST_LABELLED_CHANCE and self.pitch >= 20:
+            if chances[cell] >= _SMALLEST_LABELLED_CHANCE and self.has_numbers:
                 label, size = f"{100 * chances[cell]:.0f}", round(0.42 * self.pitch)
                 canvas.text(self.centre(cell), label, size, readable_on(tint), centred=True)
         (x, y), half = self.centre(self.target), self.radius(0.5)

@@ -22,7 +22,6 @@ from mpomdp_envs.rendering.scene import Particles, Scene
 
 _GOOD, _UNSURE, _BAD = (52, 190, 120), (214, 208, 192), (98, 72, 66)
 _EXIT = (220, 232, 248)
-_SMALLEST_NUMBERED = 20  # pixels to a cell
 
 
 class RockMap(Board):
@@ -40,7 +39,6 @@ class RockMap(Board):
         cells = state[self.qualities.stop :].reshape(-1, 2) if is_fresh(params) else params.rocks
         self.rocks: list[Cell] = [(x, y) for x, y in cells.tolist()]
         self.good = state[self.qualities]
-        self.has_numbers = self.pitch >= _SMALLEST_NUMBERED
 
     def lines(self) -> list[str]:
         marks = {(self.rows, y): ">" for y in range(self.rows)}

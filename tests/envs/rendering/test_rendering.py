@@ -222,3 +222,13 @@ def test_rendering_too_early_or_without_a_mode_says_so():
         mpomdp_envs.make("FFG", render_mode="ansi").render()
     with pytest.warns(UserWarning, match="render_mode"):
         assert mpomdp_envs.make("FFG").render() is None
+
+
+@pytest.mark.parametrize("problem", ["MARS", "CaptureTarget"])
+@pytest.mark.parametrize("size", [32, 33])
+def test_the_legend_promises_percentages_only_where_they_are_drawn(problem, size, monkeypatch):
+    env, texts = mpomdp_envs.make(problem, size=size, n_agents=1), []
+    env.reset(seed=0)
+    monkeypatch.setattr(frames.Canvas, "text", lambda _, at, text, *__, **___: texts.append(text))
+    frames.as_frame(env._scene(), Particles(env.state()[None], np.ones(1)))
+    assert ("100" in texts) == any("%" in text for text in texts) == (size == 32)
