@@ -38,7 +38,7 @@ def _unwrap(env: Any) -> _Found:
     if isinstance(env, Simulator):
         return _Found(env.model, env.max_cycles, env)
     own = {} if isinstance(env, type) else getattr(env, "__dict__", {})
-    if type(env).__module__.startswith("supersuit.vector"):
+    if type(env).__module__.startswith(("supersuit.vector", "mpomdp_envs.bridges.sb3")):
         raise refuse(env, "presents each agent as an environment of its own")
     inner = next((own[name] for name in _INNER if name in own), None)
     if isinstance(env, AsyncVectorEnv):

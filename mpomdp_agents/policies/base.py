@@ -23,8 +23,9 @@ from mpomdp_envs.runtime.inputs import (
     agent_index,
     observations_by_agent,
     read_actions,
-    read_joined_observations,
+    read_batch_of_observations,
     read_observations,
+    without_mask,
 )
 from mpomdp_envs.validation import check_int, check_seed
 from mpomdp_envs.views.simulator import Simulator
@@ -58,6 +59,7 @@ class Policy(abc.ABC):  # noqa: B024
     _parts: Collection[Part] = ()  # which say what options it heeds
     _fixed: Collection[str] = ()  # names that `make` has used up, so that setting one is a mistake
     _was_given_belief = False
+    _unclaimed: Batch | None = None  # the state that `predict` returned, until it is passed back
 
     def __init__(self, model: Any, max_cycles: int | None = None, seed: int | None = None) -> None:
         """`model` is an environment, or a model with the `max_cycles` that it is played for."""
@@ -104,19 +106,21 @@ class Policy(abc.ABC):  # noqa: B024
             fresh = own_generator(seed).bit_generator
             self._random.bit_generator.__setstate__(fresh.__getstate__())  # type: ignore[attr-defined]
         self._steps, self._actions, self.last_search = 0, None, None
-        self._was_given_belief = False
+        self._was_given_belief, self._unclaimed = False, None
 
     def __call__(self, observations: Any, executed: Any = None, *, action_masks: Any = None) -> Any:
         """Decide. A dict by agent gives a dict, and the Gymnasium view's vector gives an array.
 
         Args:
-            observations: What `reset` or the last `step` of the environment returned.
+            observations: What `reset` or the last `step` of the environment returned, raw or as
+                features.
             executed: What was really played in the last step, if not what this policy chose.
             action_masks: A mask for each agent, by name, in order or joined. A policy takes its
                 masks from the rules, so one that forbids more than they do is an error.
         """
         self._check_made()
-        if isinstance(observations, np.ndarray) and observations.ndim == 2:
+        observations = without_mask(observations)
+        if isinstance(observations, np.ndarray) and observations.ndim > 1:
             raise ValueError(
                 f"the observations have shape {observations.shape}: give a dict by agent or one "
                 "joined vector, or use predict() for a vector environment"
@@ -142,26 +146,31 @@ class Policy(abc.ABC):  # noqa: B024
         episode_end: Any = None,
         action_masks: Any = None,
     ) -> tuple[NDArray[np.int64], Batch]:
-        """Stable-Baselines3's protocol, on the Gymnasium view, for one environment or a batch.
+        """Stable-Baselines3's protocol, on any Gymnasium view, for one environment or a batch.
 
         `state` holds a copy of this policy for each environment: start with None, and pass back
         what was returned. `episode_start` marks the first observation of an episode. Gymnasium's
         vector environments also show the last one: mark it with `episode_end`, and the next is
         taken as a first. `deterministic` has no effect, since the seed fixes every choice.
-        `action_masks` has the agents' masks joined, in a row for each environment.
+        `action_masks` has the agents' masks, joined or stacked, in a row for each environment.
         """
         self._check_made()
+        observation = without_mask(observation)
         if isinstance(observation, Mapping):
             raise ValueError("predict() takes the Gymnasium view's vectors; call policy(a_dict)")
         try:
-            batched = np.ndim(observation) == 2
-            rows = read_joined_observations(self.model, observation, batched)
+            rows, batched = read_batch_of_observations(self.model, observation)
         except ValueError as error:
             raise _suspecting_wrappers(error) from None
         starts = read_flags("episode_start", episode_start, len(rows))
         ends = read_flags("episode_end", episode_end, len(rows))
         if action_masks is not None:
             check_masks(self._masking, action_masks, rows, ~ends)
+        passed_back, unclaimed, self._unclaimed = state is not None, self._unclaimed, None
+        carries_on = episode_start is not None and not starts.all()
+        # sb3-contrib's `evaluate_policy` drops the state when it passes masks.
+        if not passed_back and carries_on and action_masks is not None:
+            state = unclaimed if unclaimed is not None and len(unclaimed) == len(rows) else None
         if state is None:
             if self._was_given_belief:
                 warnings.warn(
@@ -171,10 +180,12 @@ class Policy(abc.ABC):  # noqa: B024
                     stacklevel=2,
                 )
             state = Batch([self._spawn() for _ in rows])
-            if episode_start is None and episode_end is None:
+            if (episode_start is None or carries_on) and episode_end is None:
                 state.warn_unless_first(rows)
         if not isinstance(state, Batch):
             raise ValueError(f"state must be None or what predict() returned, not {state!r:.200}")
+        if not passed_back and action_masks is not None:
+            self._unclaimed = state
         actions = state.act(rows, starts, ends)
         self.last_search = state[-1].last_search
         return (actions if batched else actions[0]), state

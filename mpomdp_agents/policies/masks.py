@@ -37,9 +37,11 @@ def _joined(model: Model, masks: Any, rows: int) -> NDArray[np.bool_]:
         array = np.asarray(masks)
     except ValueError:
         array = np.empty(0)
-    shapes: list[tuple[int, ...]] = [(rows, width)]
-    if rows == 1:
-        shapes += [(width,), (model.n_agents, max(model.n_actions))]
+    exists = np.arange(model.action_limits.max()) < model.action_limits[:, None]
+    is_stacked = array.shape in (exists.shape, (rows, *exists.shape))
+    if is_stacked and not array[..., ~exists].any():  # Zeros pad the shorter masks.
+        array = array[..., exists]
+    shapes = [(rows, width), (width,)]
     if array.shape not in shapes or array.size != rows * width or not np.isin(array, (0, 1)).all():
         raise ValueError(
             f"action_masks needs a 0 or 1 for each of the agents' {width} actions"

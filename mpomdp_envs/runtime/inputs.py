@@ -157,15 +157,30 @@ def read_observations(model: Model, observations: Any) -> IntMatrix:
     observations = without_mask(observations)
     if isinstance(observations, Mapping):
         return read_observation_rows(model, in_agent_order(model, "observation", observations))
-    if is_tuple_by_agent(model, observations):
+    if _is_tuple_by_agent(model, observations):
         return read_observation_rows(model, observations)
     return read_joined_observations(model, observations, batched=False)[0]
 
 
-def is_tuple_by_agent(model: Model, observations: Any) -> bool:
+def read_batch_of_observations(model: Model, observations: Any) -> tuple[IntCube, bool]:
+    """[row, agent, entry] from any Gymnasium view, and whether that was a vector environment."""
+    if _is_tuple_by_agent(model, observations):
+        return read_observation_rows(model, observations)[None], False
+    axes = np.ndim(observations)
+    if axes == 3:
+        return _read_stacked(model, observations), True
+    return read_joined_observations(model, observations, axes == 2), axes == 2
+
+
+def _is_tuple_by_agent(model: Model, observations: Any) -> bool:
     """Whether these are from the Gymnasium view with `per_agent=True`."""
-    fits = isinstance(observations, tuple) and len(observations) == model.n_agents
-    return fits and isinstance(observations[0], np.ndarray | Mapping)
+    if not isinstance(observations, tuple) or len(observations) != model.n_agents:
+        return False
+    first = without_mask(observations[0])
+    # A tuple of joined vectors, one for each environment, has rows of another length.
+    own = len(model.observation_sizes[0])
+    is_row = isinstance(first, np.ndarray) and first.ndim == 1
+    return is_row and (np.size(first) == own or features_of(model).fits(np.size(first)))
 
 
 def read_observation_rows(model: Model, rows: Sequence[Any]) -> IntMatrix:
@@ -177,7 +192,7 @@ def read_observation_rows(model: Model, rows: Sequence[Any]) -> IntMatrix:
     together = _as_numbers(rows)
     if together is not None and together.ndim == 2 and len(together) == len(limits):
         if together.shape != limits.shape and features_of(model).fits(together.shape[1]):
-            return read_stacked_observations(model, together[None])[0]
+            return _read_stacked(model, together[None])[0]
         same_form = together.shape == limits.shape and together.dtype.kind in "iu"
         # As unsigned, a negative number is too large.
         if same_form and not np.count_nonzero(together.astype(np.uint64) >= limits):
@@ -189,7 +204,7 @@ def read_observation_rows(model: Model, rows: Sequence[Any]) -> IntMatrix:
     return result
 
 
-def read_stacked_observations(model: Model, stacked: Any) -> IntCube:
+def _read_stacked(model: Model, stacked: Any) -> IntCube:
     """[row, agent, entry], from the vector environment with `per_agent=True`."""
     limits, array = model.observation_limits, _as_numbers(stacked)
     if array is not None and array.ndim == 3 and features_of(model).fits(array.shape[2]):
@@ -209,7 +224,7 @@ def read_joined_observations(model: Model, joined: Any, batched: bool = True) ->
     if array is not None and array.ndim == 1 + batched and array.shape[-1] > limits.size:
         width = array.shape[-1] / model.n_agents
         if features_of(model).fits(width):
-            return read_stacked_observations(model, array.reshape(-1, model.n_agents, int(width)))
+            return _read_stacked(model, array.reshape(-1, model.n_agents, int(width)))
 
     def describe(position: int) -> str:
         agent, entry = np.argwhere(used)[position]

@@ -242,3 +242,11 @@ def test_the_state_of_predict_pickles_mid_episode():
     observations, restored = envs.step(actions)[0], pickle.loads(pickle.dumps(state))
     assert np.array_equal(*(policy.predict(observations, each)[0] for each in (state, restored)))
     assert not np.array_equal(state[0].belief.states, state[1].belief.states)
+
+
+def test_a_lost_state_is_named_when_the_flags_say_that_the_episode_goes_on():
+    env = team(n_agents=20)
+    policy = mpomdp_agents.make("random", env, seed=0)
+    action, _ = policy.predict(env.reset(seed=0)[0], None, [True])
+    with pytest.warns(UserWarning, match="pass back the state"):
+        policy.predict(env.step(action)[0], None, [False])

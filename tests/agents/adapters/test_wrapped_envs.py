@@ -1,6 +1,8 @@
 """Finding the model behind wrappers, and refusing those that a policy would misread."""
 
 import functools
+import subprocess
+import sys
 
 import gymnasium
 import numpy as np
@@ -111,6 +113,41 @@ def test_a_vector_of_different_problems_is_refused():
 def test_other_environments_are_refused(mode):
     envs = gymnasium.make_vec("CartPole-v1", 1, mode)
     for other in (envs, gymnasium.make("CartPole-v1"), None, 3):
-        with pytest.raises(TypeError, match="expected an mpomdp environment"):
+        with pytest.raises(TypeError, match=r"expected an mpomdp environment.*docs/models.md"):
             model_of(other)
     envs.close()
+
+
+NOTEBOOK = """
+import threading, gymnasium, mpomdp_agents, mpomdp_envs
+from mpomdp_envs.registry import make_team
+
+class Coin(mpomdp_envs.PythonModel):
+    n_actions, observation_sizes = (2,), (2,)
+    def start(self, rng):
+        return int(rng.integers(2))
+    def step(self, state, actions, rng):
+        return state, [state], float(actions[0] == state), False
+
+def locked():
+    coin = Coin()
+    coin.lock = threading.Lock()
+    return make_team(coin)
+
+envs = gymnasium.vector.AsyncVectorEnv([lambda: make_team(Coin())] * 2, context="spawn")
+policy = mpomdp_agents.make("random", envs)
+print(envs.step(policy.predict(envs.reset(seed=0)[0])[0])[1].shape)
+envs = gymnasium.vector.AsyncVectorEnv([locked], context="fork")
+try:
+    mpomdp_agents.make("random", envs)
+except ValueError as error:
+    print(error, envs.reset()[0].shape)
+"""
+
+
+def test_spawned_workers_send_a_notebook_s_model_or_are_left_alone():
+    run = subprocess.run([sys.executable, "-c", NOTEBOOK], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    sent, refused = run.stdout.splitlines()
+    assert sent == "(2,)"
+    assert refused.endswith("give the policy the model itself (1, 1)")
