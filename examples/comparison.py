@@ -1,31 +1,67 @@
-"""What the training examples share: their flags, and the table that they end with."""
+"""What the training examples share: their flags, their memory, and the table that they end with."""
 
 import argparse
+import collections
+import time
+
+import numpy as np
+import torch
 
 import mpomdp_agents
+import mpomdp_envs
+
+MEMORY = 4  # An agent acts on this many of its own latest observations, and on nothing else.
 
 
-def read_flags(description: str, steps: int, short_steps: int) -> argparse.Namespace:
+def read_flags(description: str, steps: dict[str, int]) -> argparse.Namespace:
+    """`steps` gives the length of training on the tasks that it suits. The first is the default."""
     parser = argparse.ArgumentParser(description=description)
+    names = [task.name for task in mpomdp_envs.TASKS.values()]
+    parser.add_argument("--task", choices=names, default=next(iter(steps)))
     parser.add_argument("--short", action="store_true", help="only check that everything runs")
-    parser.add_argument("--steps", type=int, help=f"environment steps to train on ({steps})")
-    parser.add_argument("--episodes", type=int, help="episodes to compare on (100)")
+    parser.add_argument("--steps", type=int, help="environment steps to train on")
+    parser.add_argument("--episodes", type=int, help="episodes to compare on (2000)")
     parser.add_argument("--seed", type=int, default=0)
     flags = parser.parse_args()
     if flags.steps is None:
-        flags.steps = short_steps if flags.short else steps
+        flags.steps = 1000 if flags.short else steps.get(flags.task, max(steps.values()))
     if flags.episodes is None:
-        flags.episodes = 3 if flags.short else 100
+        flags.episodes = 3 if flags.short else 2000
     return flags
 
 
-def compare(env, name: str, make_learner, flags: argparse.Namespace) -> None:
-    """One seed gives every policy the same episodes."""
-    policies = {name: make_learner, "auto": "auto", "blind": "blind", "random": "random"}
-    results = {
-        label: mpomdp_agents.evaluate(env, policy, episodes=flags.episodes, seed=flags.seed)
-        for label, policy in policies.items()
-    }
-    print(f"\nDiscounted return over the same {flags.episodes} episodes, with 95% intervals")
-    for label, result in results.items():
-        print(f"{label:8}{result.mean:8.2f} +/- {result.ci:.2f}")
+def with_memory(choose):
+    """A policy for one episode. `choose` takes a row for each agent, and their masks or None."""
+    memory = collections.deque(maxlen=MEMORY)
+
+    def policy(observations, infos):
+        rows = np.stack(list(observations.values()))
+        memory.extend([rows] if memory else [np.zeros_like(rows)] * (MEMORY - 1) + [rows])
+        masks = [info["action_mask"] for info in infos.values() if "action_mask" in info]
+        return choose(np.hstack(memory), np.stack(masks) if masks else None)
+
+    return policy
+
+
+def train_and_compare(name: str, train, steps: dict[str, int], description: str) -> None:
+    """The learner and `blind` play the same episodes. The task ships the other scores."""
+    flags = read_flags(description, steps)
+    torch.set_num_threads(1)
+    print(f"Training on {flags.task} for {flags.steps} steps", flush=True)
+    began = time.process_time()
+    choose = train(flags.task, flags.steps, flags.seed)
+    print(f"That took {time.process_time() - began:.0f} s of CPU time")
+
+    env = mpomdp_envs.make(flags.task, observations="features", agent_ids=True)
+    task = mpomdp_envs.task_of(env)
+    learner = mpomdp_agents.evaluate(env, lambda env: with_memory(choose), episodes=flags.episodes)
+    blind = mpomdp_agents.evaluate(env, "blind", episodes=flags.episodes)
+    rows = {name: (learner.mean, learner.ci), "blind": (blind.mean, blind.ci)}
+    for planner in ("auto", "random"):
+        rows[planner] = task.scores[planner].discounted, task.scores[planner].discounted_ci
+    print("Discounted return with its 95% interval, and normalised score")
+    for label, (mean, interval) in rows.items():
+        print(f"{label:8}{mean:9.3f} +/- {interval:.3f}{task.normalize(mean):8.2f}")
+    gains = learner.returns - blind.returns
+    interval = 1.96 * gains.std(ddof=1) / np.sqrt(len(gains))
+    print(f"Gain over blind, episode by episode: {gains.mean():.3f} +/- {interval:.3f}")

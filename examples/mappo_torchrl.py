@@ -1,91 +1,85 @@
-"""Train MAPPO on MARS through TorchRL, with action masks. Needs the `torchrl` extra."""
+"""Train MAPPO on a task, with masks and a critic of the global state. Needs the `torchrl` extra."""
 
-import numpy as np
 import torch
-from comparison import compare, read_flags
-from gymnasium.spaces import flatdim, flatten
+from comparison import MEMORY, train_and_compare
 from tensordict.nn import TensorDictModule
-from torchrl.envs import DTypeCastTransform, PettingZooWrapper
-from torchrl.modules import MaskedCategorical, MultiAgentMLP, ProbabilisticActor
+from torchrl.collectors import Collector
+from torchrl.envs import CatFrames
+from torchrl.modules import MLP, MaskedCategorical, ProbabilisticActor
 from torchrl.objectives import ClipPPOLoss, ValueEstimators
 
-import mpomdp_envs
+from mpomdp_envs.bridges.torchrl import TorchEnv
 
-PROBLEM = {"n_agents": 2, "size": 4, "n_rocks": 3, "max_cycles": 20}
-BATCH, MINIBATCH, EPOCHS = 1000, 250, 6
-# TorchRL groups agents by the start of their names: agent_0 and agent_1 are "agent".
-OBSERVATION, MASK = ("agent", "observation"), ("agent", "action_mask")
-LOGITS, ACTION, VALUE = ("agent", "logits"), ("agent", "action"), ("agent", "value")
-
-
-def network(env, outputs: int, centralized: bool) -> torch.nn.Module:
-    return MultiAgentMLP(
-        n_agent_inputs=flatdim(env.observation_space("agent_0")),
-        n_agent_outputs=outputs,
-        n_agents=env.max_num_agents,
-        centralized=centralized,
-        share_params=True,
-        num_cells=[64, 64],
-    )
+STEPS = {"CaptureTarget-6x6-3": 800_000}
+COPIES, BATCH, MINIBATCH, EPOCHS, LEARNING_RATE = 256, 8192, 1024, 2, 3e-3
+OBSERVATION, MASK = ("agents", "observation"), ("agents", "action_mask")
+LOGITS, ACTION, VALUE = ("agents", "logits"), ("agents", "action"), ("agents", "value")
 
 
-def train(steps: int, seed: int) -> torch.nn.Module:
+def network(inputs: int, outputs: int) -> torch.nn.Module:
+    return MLP(inputs, outputs, num_cells=[64, 64], activation_class=torch.nn.ReLU)
+
+
+class Critic(torch.nn.Module):
+    """One value of the hidden state, for every agent. Only training uses it."""
+
+    def __init__(self, inputs: int, n_agents: int):
+        super().__init__()
+        self.value, self.n_agents = network(inputs, 1), n_agents
+
+    def forward(self, state):
+        return self.value(state).repeat_interleave(self.n_agents, dim=-1).unsqueeze(-1)
+
+
+def train(task: str, steps: int, seed: int):
     torch.manual_seed(seed)
-    mars = mpomdp_envs.make("MARS", **PROBLEM)
-    env = PettingZooWrapper(mars, use_mask=True, categorical_actions=True, seed=seed)
-    # TorchRL turns a MultiDiscrete observation into one-hot integers.
-    env = env.append_transform(DTypeCastTransform(torch.int64, torch.float32, [OBSERVATION]))
-    # Each rover acts on its own observation. The critic sees all of them, which makes it MAPPO.
-    logits = network(mars, int(mars.action_space("agent_0").n), centralized=False)
+    bare = TorchEnv(task, COPIES, seed, agent_ids=True)
+    env = bare.append_transform(CatFrames(MEMORY, -1, in_keys=[OBSERVATION], padding="constant"))
+    model, shapes = bare.vector.model, env.observation_spec
+    logits = network(shapes[OBSERVATION].shape[-1], shapes[MASK].shape[-1])
     actor = ProbabilisticActor(
         TensorDictModule(logits, [OBSERVATION], [LOGITS]),
         in_keys={"logits": LOGITS, "mask": MASK},
         out_keys=[ACTION],
         distribution_class=MaskedCategorical,
-        default_interaction_type="random",
         return_log_prob=True,
     )
-    critic = TensorDictModule(network(mars, 1, centralized=True), [OBSERVATION], [VALUE])
-    loss = ClipPPOLoss(actor, critic, entropy_coeff=0.01)
-    flags = {name: ("agent", name) for name in ("reward", "done", "terminated")}
+    critic = TensorDictModule(Critic(shapes["state"].shape[-1], model.n_agents), ["state"], [VALUE])
+    loss = ClipPPOLoss(
+        actor, critic, entropy_coeff=0.01, normalize_advantage=True,
+        normalize_advantage_exclude_dims=(-2,),
+    )  # fmt: skip
+    flags = {name: ("agents", name) for name in ("reward", "done", "terminated")}
     loss.set_keys(action=ACTION, value=VALUE, **flags)
-    loss.make_value_estimator(ValueEstimators.GAE, gamma=mars.discount, lmbda=0.8)
-    optimizer = torch.optim.Adam(loss.parameters(), lr=2e-3)
+    loss.make_value_estimator(ValueEstimators.GAE, gamma=model.discount, lmbda=0.8)
+    optimizer = torch.optim.Adam(loss.parameters(), LEARNING_RATE)
+    rounds = max(steps // BATCH, 1)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, rounds)
 
-    for done in range(0, steps, BATCH):
+    sizes = {"frames_per_batch": BATCH, "total_frames": rounds * BATCH}
+    for batch in Collector(env, actor, auto_register_policy_transforms=False, **sizes):
+        for flag in ("done", "terminated"):  # The loss wants one for each agent.
+            ended = batch["next", flag].unsqueeze(-1)
+            batch["next", "agents", flag] = ended.expand_as(batch["next", "agents", "reward"])
         with torch.no_grad():
-            batch = env.rollout(BATCH, actor, break_when_any_done=False)
-            batch["next", "agent", "reward"] /= 10  # A rock or an exit is worth 10.
-            loss.value_estimator(batch)
+            batch = loss.value_estimator(batch).exclude("next").reshape(-1)
         for _ in range(EPOCHS):
             for rows in torch.randperm(BATCH).split(MINIBATCH):
                 terms = loss(batch[rows])
                 optimizer.zero_grad()
                 (terms["loss_objective"] + terms["loss_critic"] + terms["loss_entropy"]).backward()
                 optimizer.step()
-        print(f"\rTrained for {done + BATCH} of {steps} steps", end="", flush=True)
-    print()
-    return logits
-
-
-def as_policy(logits: torch.nn.Module, env):
-    """`evaluate` takes any function from a dict of observations to a dict of actions."""
+        schedule.step()
 
     @torch.no_grad()
-    def policy(observations):
-        rows = [flatten(env.observation_space(agent), seen) for agent, seen in observations.items()]
-        scores = logits(torch.as_tensor(np.stack(rows), dtype=torch.float32))
-        masks = [env.action_mask(agent, seen) for agent, seen in observations.items()]
-        scores[torch.as_tensor(np.stack(masks)) == 0] = -torch.inf
-        actions = torch.multinomial(scores.softmax(-1), 1)  # `evaluate` seeds torch.
-        return dict(zip(observations, actions.flatten().tolist(), strict=True))
+    def choose(rows, masks):
+        scores = logits(torch.as_tensor(rows))
+        if masks is not None:
+            scores[torch.as_tensor(masks) == 0] = -torch.inf
+        return scores.argmax(-1).numpy()
 
-    return policy
+    return choose
 
 
 if __name__ == "__main__":
-    flags = read_flags(__doc__, steps=30_000, short_steps=BATCH)
-    torch.set_num_threads(1)
-    logits = train(flags.steps, flags.seed)
-    env = mpomdp_envs.make("MARS", **PROBLEM)
-    compare(env, "MAPPO", lambda env: as_policy(logits, env), flags)
+    train_and_compare("MAPPO", train, STEPS, __doc__)

@@ -1,53 +1,39 @@
-"""Train PPO on FFG through SuperSuit and Stable-Baselines3. Needs the `sb3` extra."""
+"""Train one PPO network for all agents of a task, with masks. Needs the `sb3` extra."""
 
-import numpy as np
-import supersuit
 import torch
-from comparison import compare, read_flags
-from stable_baselines3 import PPO
-from stable_baselines3.common.utils import set_random_seed
+from comparison import MEMORY, train_and_compare
+from sb3_contrib import MaskablePPO
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 import mpomdp_envs
+from mpomdp_envs.bridges.sb3 import AgentRows
 
-N_AGENTS, N_COPIES = 8, 8
+STEPS = {"MARS-5x5-2": 1_200_000, "FFG-16": 300_000}
+ROWS = 512  # agents that play at once
 
 
-def train(steps: int, seed: int) -> PPO:
-    # Each agent learns from the fires at its own two houses: far less noise than the team's sum.
-    env = mpomdp_envs.make("FFG", n_agents=N_AGENTS, local_rewards=True)
-    # Every agent of every copy becomes one row of a vector environment, so all share one network.
-    rows = supersuit.pettingzoo_env_to_vec_env_v1(env)
-    rows = supersuit.concat_vec_envs_v1(rows, N_COPIES, base_class="stable_baselines3")
-    # SuperSuit's vector environment lacks the method that PPO(seed=...) calls.
-    set_random_seed(seed)
-    rows.venv.reset(seed=seed)
-    learner = PPO(
+def train(task: str, steps: int, seed: int):
+    model = mpomdp_envs.make(task).model
+    # An agent learns from the rewards near it, which are far less noisy than the team's sum.
+    local = bool(model.reward_terms)
+    rows = AgentRows(task, ROWS // model.n_agents, agent_ids=True, local_rewards=local)
+    learner = MaskablePPO(
         "MlpPolicy",
-        rows,
-        n_steps=64,
+        VecNormalize(VecFrameStack(rows, MEMORY), norm_obs=False, gamma=model.discount),
+        n_steps=32,
         batch_size=1024,
-        n_epochs=4,
-        learning_rate=lambda remaining: 2e-3 * remaining,
-        gamma=env.discount,
+        n_epochs=2,
+        learning_rate=lambda remaining: 3e-3 * max(remaining, 0),
+        gamma=model.discount,
         gae_lambda=0.8,
+        ent_coef=0.03,
+        policy_kwargs={"activation_fn": torch.nn.ReLU},
+        seed=seed,
         device="cpu",
     )
-    return learner.learn(total_timesteps=steps * N_AGENTS)
-
-
-def as_policy(learner: PPO):
-    """`evaluate` takes any function from a dict of observations to a dict of actions."""
-
-    def policy(observations):
-        actions, _ = learner.predict(np.stack(list(observations.values())), deterministic=True)
-        return dict(zip(observations, actions, strict=True))
-
-    return policy
+    learner.learn(total_timesteps=steps * model.n_agents)
+    return lambda rows, masks: learner.predict(rows, action_masks=masks, deterministic=True)[0]
 
 
 if __name__ == "__main__":
-    flags = read_flags(__doc__, steps=100_000, short_steps=1_000)
-    torch.set_num_threads(1)
-    print(f"Training for {flags.steps} steps", flush=True)
-    policy = as_policy(train(flags.steps, flags.seed))
-    compare(mpomdp_envs.make("FFG", n_agents=N_AGENTS), "PPO", lambda env: policy, flags)
+    train_and_compare("PPO", train, STEPS, __doc__)

@@ -25,8 +25,8 @@ LAYERS = [
     *(
         f"mpomdp_envs.{part}"
         for part in [
-            "checking", "formats", "registry", "catalogue", "tasks", "views", "rendering",
-            "problems", "tabular",
+            "bridges", "checking", "formats", "registry", "catalogue", "tasks", "views",
+            "rendering", "problems", "tabular",
             "python_model", "model", "runtime", "compiled", "fingerprints", "validation", "extras",
             "moved", "version",
         ]

@@ -158,7 +158,7 @@ def test_torchrl_accepts_the_specs_and_obeys_the_masks(problem):
 
 @pytest.mark.parametrize(
     ("script", "learner", "library"),
-    [("ppo_sb3.py", "PPO", "supersuit"), ("mappo_torchrl.py", "MAPPO", "torchrl")],
+    [("ppo_sb3.py", "PPO", "sb3_contrib"), ("mappo_torchrl.py", "MAPPO", "torchrl")],
 )
 def test_each_training_example_ends_with_the_table(script, learner, library, tmp_path):
     pytest.importorskip(library)
@@ -166,5 +166,5 @@ def test_each_training_example_ends_with_the_table(script, learner, library, tmp
     command = [sys.executable, ROOT / "examples" / script, "--short"]
     run = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, check=False)
     assert run.returncode == 0, run.stderr
-    rows = re.findall(r"^(\w+) +-?\d+\.\d\d \+/- \d+\.\d\d$", run.stdout, re.MULTILINE)
-    assert rows == [learner, "auto", "blind", "random"]
+    rows = re.findall(r"^(\w+) +-?\d+\.\d+ \+/- \d+\.\d+ +-?\d+\.\d\d$", run.stdout, re.MULTILINE)
+    assert rows == [learner, "blind", "auto", "random"]

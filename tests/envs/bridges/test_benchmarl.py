@@ -1,0 +1,71 @@
+"""BenchMARL, the real library. Its pin on TorchRL needs an environment of its own."""
+
+import pytest
+
+benchmarl = pytest.importorskip("benchmarl")
+
+from benchmarl.algorithms import MappoConfig, QmixConfig  # noqa: E402
+from benchmarl.experiment import Callback, Experiment, ExperimentConfig  # noqa: E402
+from benchmarl.models import GruConfig, MlpConfig  # noqa: E402
+
+from mpomdp_envs.bridges.benchmarl import BenchMARLTask  # noqa: E402
+
+pytestmark = pytest.mark.learners
+
+
+class Keep(Callback):
+    def __init__(self):
+        super().__init__()
+        self.batches = []
+
+    def on_batch_collected(self, batch):
+        self.batches.append(batch.clone())
+
+
+def brief(folder):
+    config = ExperimentConfig.get_from_yaml()
+    config.loggers, config.create_json, config.save_folder = [], True, str(folder)
+    config.max_n_frames, config.evaluation_interval, config.evaluation_episodes = 400, 200, 3
+    for side in ("on", "off"):
+        setattr(config, f"{side}_policy_collected_frames_per_batch", 200)
+        setattr(config, f"{side}_policy_n_envs_per_worker", 8)
+    config.on_policy_n_minibatch_iters = config.off_policy_n_optimizer_steps = 2
+    config.on_policy_minibatch_size, config.off_policy_memory_size = 100, 1000
+    return config
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "actor", "name"),
+    [
+        (MappoConfig, MlpConfig, "MARS-5x5-2"),
+        (QmixConfig, MlpConfig, "mpomdp/MARS-5x5-2-v0"),
+        (MappoConfig, GruConfig, "FFG-4"),
+    ],
+)
+def test_an_algorithm_trains_on_a_task_with_its_state_and_masks(algorithm, actor, name, tmp_path):
+    kept = Keep()
+    experiment = Experiment(
+        task=BenchMARLTask(name, {"agent_ids": True}),
+        algorithm_config=algorithm.get_from_yaml(),
+        model_config=actor.get_from_yaml(),
+        critic_model_config=MlpConfig.get_from_yaml(),
+        seed=0,
+        config=brief(tmp_path),
+        callbacks=[kept],
+    )
+    before = [weights.detach().clone() for weights in experiment.losses["agents"].parameters()]
+    experiment.run()
+    after = experiment.losses["agents"].parameters()
+    assert any((old != new).any() for old, new in zip(before, after, strict=True))
+    assert "state" in experiment.losses["agents"].in_keys
+    assert len(kept.batches) == 2
+    for batch in kept.batches:
+        masks, actions = batch["agents", "action_mask"], batch["agents", "action"]
+        assert masks.gather(-1, actions.unsqueeze(-1)).all()
+        assert masks.all() == (name == "FFG-4")
+        assert len(batch["state"][:, 0].unique(dim=0)) > 1
+
+
+def test_a_mistake_is_named_at_once():
+    with pytest.raises(ValueError, match="did you mean 'FFG-16'"):
+        BenchMARLTask("FFG-166")

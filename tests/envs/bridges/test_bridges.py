@@ -1,0 +1,159 @@
+"""Features and the bridges in SuperSuit, sb3-contrib and TorchRL, each the real library."""
+
+import sys
+
+import gymnasium
+import numpy as np
+import pytest
+
+import mpomdp_agents
+import mpomdp_envs
+from mpomdp_envs.registry import make_vector
+
+pytestmark = pytest.mark.learners
+MARS, FEATURES = "mpomdp/MARS-5x5-2-v0", {"observations": "features"}
+BRIEF = {"n_steps": 16, "batch_size": 16, "n_epochs": 1, "seed": 0, "device": "cpu"}
+
+
+@pytest.fixture
+def contrib():
+    return pytest.importorskip("sb3_contrib")
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "width"),
+    [
+        ("flatten_v0", [], 36),
+        ("dtype_v0", [np.float64], 36),
+        ("frame_stack_v1", [3], 108),
+        ("agent_indicator_v0", [], 38),
+        ("pad_observations_v0", [], 36),
+        ("normalize_obs_v0", [], 36),
+    ],
+)
+def test_supersuit_s_observation_wrappers_take_features(name, arguments, width):
+    wrap = getattr(pytest.importorskip("supersuit"), name)
+    env = wrap(mpomdp_envs.make(MARS, **FEATURES), *arguments)
+    observations, _ = env.reset(seed=0)
+    while env.agents:
+        for agent, seen in observations.items():
+            assert seen.shape == (width,)
+            assert seen in env.observation_space(agent)
+        observations = env.step(dict.fromkeys(env.agents, 1))[0]
+
+
+@pytest.mark.parametrize("seed", [None, 8128])
+def test_supersuit_s_copies_of_a_used_environment_differ_or_say_so(seed, recwarn):
+    supersuit, env = pytest.importorskip("supersuit"), mpomdp_envs.make("FFG-64")
+    env.reset(seed=seed)
+    rows = supersuit.concat_vec_envs_v1(supersuit.pettingzoo_env_to_vec_env_v1(env), 4)
+    rows.reset()
+    starts = {copy.par_env.state().tobytes() for copy in rows.vec_envs}
+    told = any("play the same episodes" in str(warning.message) for warning in recwarn)
+    assert (len(starts), told) == ((4, False) if seed is None else (1, True))
+
+
+def test_make_vec_env_needs_no_pillow(contrib, monkeypatch):
+    from stable_baselines3.common.env_util import make_vec_env
+
+    monkeypatch.setitem(sys.modules, "PIL.Image", None)
+    assert make_vec_env("mpomdp/FFG-v0", 2).reset().shape == (2, 8)
+
+
+@pytest.mark.parametrize("form", [{}, FEATURES, {**FEATURES, "mask_in_observation": True}])
+def test_maskable_ppo_trains_and_is_evaluated_with_masks(contrib, form):
+    # Only a forbidden action costs anything.
+    env = gymnasium.make(MARS, rock_reward=0, exit_reward=0, **form)
+    kind = "MultiInputPolicy" if "mask_in_observation" in form else "MlpPolicy"
+    learner = contrib.MaskablePPO(kind, env, **BRIEF).learn(64)
+    assert not learner.rollout_buffer.action_masks.all()
+    learner.policy.action_net.bias.data[[3, 9 + 3]] += 100  # West is forbidden at the start.
+    result = mpomdp_agents.evaluate(env, lambda env: learner, episodes=3, progress=False)
+    assert result.returns.tolist() == [0, 0, 0]
+
+
+def test_sb3_contrib_s_evaluation_takes_a_planner(contrib):
+    from sb3_contrib.common.maskable.evaluation import evaluate_policy
+    from stable_baselines3.common.env_util import make_vec_env
+
+    returns = []
+    for masks in (True, False):  # With masks, it never passes the policy's state back.
+        envs = make_vec_env(lambda: gymnasium.make(MARS, **FEATURES), n_envs=3, seed=0)
+        policy = mpomdp_agents.make("guide", envs)
+        returns.append(evaluate_policy(policy, envs, 10, use_masking=masks))
+    assert returns[0] == returns[1]
+    assert returns[0][0] > 25
+
+
+def test_recurrent_ppo_trains_and_is_evaluated_with_its_memory(contrib):
+    env = gymnasium.make("mpomdp/FFG-4-v0", **FEATURES)
+    small = {"policy_kwargs": {"lstm_hidden_size": 8}, **BRIEF}
+    learner = contrib.RecurrentPPO("MlpLstmPolicy", env, **small).learn(32)
+    result = mpomdp_agents.evaluate(env, lambda env: learner, episodes=2, progress=False)
+    seen, state, rewards, ended = env.reset(seed=result.seeds[1])[0], None, [], [False]
+    while not any(ended):
+        action, state = learner.predict(seen, state, deterministic=True)
+        seen, reward, *ended, _ = env.step(action)
+        rewards.append(reward)
+    assert result.undiscounted_returns[1] == sum(rewards)
+
+
+def test_agent_rows_are_the_vector_environment_s(contrib):
+    from mpomdp_envs.bridges.sb3 import AgentRows
+
+    options = {"local_rewards": True, "max_cycles": 6}
+    rows, rng, endings = AgentRows(MARS, 3, **options), np.random.default_rng(0), 0
+    twin = make_vector(
+        MARS, num_envs=3, per_agent=True, autoreset_mode="SameStep", **FEATURES, **options
+    )
+    rows.seed(4)
+    assert (rows.reset() == np.concatenate(twin.reset(seed=4)[0])).all()
+    for _ in range(20):
+        actions = rng.choice([1, 1, 1, 1, 4, 6], (3, 2))
+        seen, rewards, dones, infos = rows.step(actions.ravel())
+        expected, shares, terminated, truncated, extra = twin.step(actions)
+        assert (seen == np.concatenate(expected)).all()
+        assert (rewards == shares.ravel()).all()
+        assert (rows.env_method("action_masks") == np.concatenate(extra["action_mask"])).all()
+        assert (dones == np.repeat(terminated | truncated, 2)).all()
+        for row in np.flatnonzero(dones):
+            assert (
+                infos[row]["terminal_observation"] == extra["final_obs"][row // 2][row % 2]
+            ).all()
+            endings += 1
+    assert endings >= 18
+    small = {"policy_kwargs": {"lstm_hidden_size": 8}, **BRIEF}
+    assert contrib.RecurrentPPO("MlpLstmPolicy", rows, **small).learn(96).num_timesteps == 96
+
+
+@pytest.mark.parametrize("task", ["FFG-4", "MARS-11x11-4-fresh", "CaptureTarget-6x6-3"])
+def test_torchrl_s_batch_keeps_its_specs_masks_and_horizon(task):
+    envs = pytest.importorskip("torchrl.envs")
+    from mpomdp_envs.bridges.torchrl import TorchEnv
+
+    envs.check_env_specs(TorchEnv(task, 3))
+
+    def first_allowed(td):
+        return td.set(("agents", "action"), td["agents", "action_mask"].int().argmax(-1))
+
+    first, second = (
+        TorchEnv(task, 5, seed=0, max_cycles=4).rollout(
+            12, first_allowed, break_when_any_done=False
+        )
+        for _ in range(2)
+    )
+    assert (first == second).all()
+    ended = first["next", "done"].squeeze(-1)
+    assert (ended.unfold(1, 4, 1).any(-1)).all()
+    assert (first["next", "terminated"] == first["next", "done"]).all()
+    # A copy carries on from where it was, unless it has ended.
+    same = (first["state"][:, 1:] == first["next", "state"][:, :-1]).all(-1)
+    assert (same == ~ended[:, :-1]).all()
+    if "MARS" in task:
+        assert not first["next", "agents", "reward"].remainder(10).any()
+
+
+def test_torchrl_wraps_the_gymnasium_view_with_its_masked_actions():
+    envs = pytest.importorskip("torchrl.envs")
+    env = envs.GymWrapper(gymnasium.make(MARS, **FEATURES), categorical_action_encoding=True)
+    assert env.rollout(3)["action"].shape == (3, 2)
