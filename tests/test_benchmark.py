@@ -32,6 +32,14 @@ def test_a_short_run_against_pomdp_py():
     assert len(run_short("peer")) == 1
 
 
+@pytest.mark.extras
+def test_a_short_run_of_the_environments():
+    pytest.importorskip("supersuit")
+    assert len(run_short("supersuit")) == 2
+    if subprocess.run(["git", "-C", ROOT, "cat-file", "-e", "5489c15"]).returncode == 0:
+        assert len(run_short("step")) == 7
+
+
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.py")), ids=lambda path: path.name)
 def test_it_uses_public_names_only(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

@@ -1,12 +1,14 @@
 """Measure mpomdp's speed and memory: `python examples/benchmark [SECTION ...]`.
 
-Run it on an idle machine. The `peer` section needs `pip install '.[benchmark]'`.
+Run it on an idle machine. The `peer` and `supersuit` sections need `pip install '.[benchmark]'`,
+and `step` needs the project's git history.
 """
 
 import argparse
 import platform
 import warnings
 
+import environments
 import footprint
 import peer
 import result_files
@@ -23,6 +25,8 @@ SECTIONS = {
     "budget": speed.growth_with_simulations,
     "parallel": speed.two_cores,
     "vector": speed.vector_environment,
+    "step": environments.steps_against_release,
+    "supersuit": environments.vector_against_supersuit,
     "overhead": speed.overhead,
     "limits": footprint.time_limits,
     "memory": footprint.memory,
