@@ -105,10 +105,9 @@ def task_of(env: Any, max_cycles: int | None = None) -> Task | None:
         return None
     horizon = _horizon(env, view.max_cycles) if max_cycles is None else max_cycles
     for task in _TASKS:
-        if (task.problem, task.options["n_agents"]) == (model.name, model.n_agents):
-            own = _model_of(task)
-            if horizon == own.max_cycles and _rules(model) == _rules(own):
-                return task
+        alike = (task.problem, task.options["n_agents"]) == (model.name, model.n_agents)
+        if alike and (horizon, _rules(model)) == _horizon_and_rules(task):
+            return task
     return None
 
 
@@ -137,8 +136,9 @@ def _horizon(env: Any, steps: int) -> int:
 
 
 @functools.cache
-def _model_of(task: Task) -> Model:
-    return PROBLEMS[task.problem](**task.options)
+def _horizon_and_rules(task: Task) -> tuple[int, tuple[Any, ...]]:
+    model = PROBLEMS[task.problem](**task.options)
+    return model.max_cycles, _rules(model)
 
 
 @functools.cache

@@ -1,9 +1,12 @@
 """Names, tasks and their scores."""
 
 import dataclasses
+import hashlib
 import inspect
+import json
 
 import gymnasium
+import numpy as np
 import pettingzoo
 import pytest
 from places import ROOT
@@ -114,3 +117,21 @@ def test_fresh_episodes_agree_with_the_shipped_baselines(task, planner):
     result = mpomdp_agents.evaluate(env, planner, episodes=30, seed=7, progress=False)
     spread = shipped.discounted_ci * (shipped.episodes / 30 + 1) ** 0.5
     assert result.mean == pytest.approx(shipped.discounted, abs=2 * spread + 0.02)
+
+
+def digest_of(task):
+    env, digest = mpomdp_envs.make(task.id), hashlib.sha256()
+    for seed in (0, None, 1):
+        shown, step = [env.reset(seed=seed), env.discount], 0
+        while env.agents:
+            step += 1
+            actions = (np.arange(env.max_num_agents) * step + step // 2) % env.model.n_actions
+            shown += [env.step(actions), env.state()]
+        digest.update(json.dumps(shown, default=np.ndarray.tolist).encode())
+    return digest.hexdigest()[:24]
+
+
+@each_task
+def test_a_task_s_episodes_never_change(task):
+    """Never change a digest: other rules get another id."""
+    assert digest_of(task) == json.loads((ROOT / "tests/released/tasks.json").read_text())[task.id]
