@@ -116,7 +116,11 @@ def _latex(text: str) -> str:
 
 def _math(number: str) -> str:
     worded = re.sub(" [a-z]+", r"\\mbox{\g<0>}", number)  # as in "3 failed"
-    return "$" + worded.replace("±", r"\pm").replace(" [", r"\ [") + "$" if number else ""
+    return (
+        "$" + worded.replace("±", r"\pm").replace(" [", r"\ [").replace(" (", r"\ (") + "$"
+        if number
+        else ""
+    )
 
 
 def _csv(value: Any) -> Any:

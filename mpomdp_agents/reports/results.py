@@ -116,8 +116,8 @@ def _named_lines(given: Any) -> tuple[str, Iterable[Line]]:
     if isinstance(given, str | os.PathLike):
         return os.fspath(given), _read(given)
     # These bring in the planners, which reading a file does not need.
-    from mpomdp_agents.studies.running import StudyResult
     from mpomdp_agents.studies.saving import lines_of
+    from mpomdp_agents.studies.study_result import StudyResult
 
     if isinstance(given, StudyResult):
         return "", [line for run in given.runs for line in run.lines()]

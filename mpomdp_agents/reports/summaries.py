@@ -1,7 +1,6 @@
 """From episodes to one summary per cell."""
 
 import collections
-import dataclasses
 import functools
 import math
 import operator
@@ -15,30 +14,37 @@ from mpomdp_agents.studies.lines import Episode, Parser, Record
 from mpomdp_agents.studies.runs import Run, gather
 from mpomdp_agents.studies.setups import Setup, canonical
 from mpomdp_agents.studies.text import show
-from mpomdp_envs.tasks import Task
 
 _FIELDS = {"return": "discounted_return", "normalized": "discounted_return"}
 
 
-@dataclasses.dataclass(eq=False)
 class Summary:
-    run: Run
-    label: str  # with "@" and a tag, if the results hold several revisions under it
-    world: dict[str, Any]  # what two cells must share for their episodes to be pairs
-    method: dict[str, Any]
-    task: Task | None
+    """One cell's episodes. Without a `run`, `episodes` are lines as dicts.
 
-    @property
-    def settings(self) -> Setup:
-        return self.run.head.settings
+    Attributes:
+        label: With "@" and a tag, if the results hold several revisions under `given_label`.
+        label_is_shared: With another planner.
+        world: What two cells must share for their episodes to be pairs.
+    """
 
-    @property
-    def episodes(self) -> dict[int, Episode]:
-        return self.run.episodes
-
-    @property
-    def given_label(self) -> str:
-        return self.run.head.label
+    def __init__(
+        self,
+        settings: Setup,
+        label: str,
+        episodes: Mapping[int, Any],
+        label_is_shared: bool = False,
+        *,
+        run: Run | None = None,
+        world: dict[str, Any] | None = None,
+    ) -> None:
+        self.run = run or gather([("", map(Parser().from_record, episodes.values()))])[0]
+        self.settings, self.episodes = settings, self.run.episodes
+        self.label, self.given_label = label, self.run.head.label
+        self.label_is_shared = label_is_shared
+        self.world = world or worlds.worlds_of([self.run])[0]
+        named = {"planner": settings.planner} if label_is_shared else {}
+        self.method = named | settings.method | worlds.form_of(settings)
+        self.task = worlds.task_in(self.run.head)
 
     @functools.cached_property
     def fields(self) -> dict[str, Any]:
@@ -113,15 +119,13 @@ def summarize_runs(runs: Sequence[Run]) -> list[Summary]:
     owners = collections.Counter(
         label for label, _ in {(run.head.label, run.head.settings.planner) for run in runs}
     )
-    summaries = []
-    for run, label, world, model in zip(
-        runs, name_revisions(runs), worlds.worlds_of(runs), note_models(runs), strict=True
-    ):
-        settings = run.head.settings
-        named = {"planner": settings.planner} if owners[run.head.label] > 1 else {}
-        method = named | settings.method | worlds.form_of(settings)
-        summaries.append(Summary(run, label, world | model, method, worlds.task_in(run.head)))
-    return summaries
+    details = zip(name_revisions(runs), worlds.worlds_of(runs), note_models(runs), strict=True)
+    return [
+        Summary(
+            run.head.settings, label, {}, owners[run.head.label] > 1, run=run, world=world | model
+        )
+        for run, (label, world, model) in zip(runs, details, strict=True)
+    ]
 
 
 def select(summaries: Sequence[Summary], wanted: Mapping[str, Sequence[str]]) -> list[Summary]:
@@ -151,8 +155,7 @@ def select(summaries: Sequence[Summary], wanted: Mapping[str, Sequence[str]]) ->
         if not kept:
             raise ValueError(f"no results are left with {name} = {' or '.join(texts)}")
     if "version" in wanted:  # One version's planners need no tags.
-        labels = name_revisions([cell.run for cell in kept])
-        return [dataclasses.replace(c, label=label) for c, label in zip(kept, labels, strict=True)]
+        return summarize_runs([cell.run for cell in kept])
     return kept
 
 

@@ -17,7 +17,7 @@ from mpomdp_agents.evaluation.parcels import Parcel
 from mpomdp_agents.options import OPTIONS
 from mpomdp_agents.policies import factories
 from mpomdp_agents.studies import problems
-from mpomdp_agents.studies.references import for_workers, unwrapped
+from mpomdp_agents.studies.references import for_workers, import_reference, unwrapped
 from mpomdp_agents.studies.setups import Setup, canonical
 from mpomdp_agents.studies.text import is_reference, printable, show
 from mpomdp_envs.validation import check_choice, check_options
@@ -67,7 +67,8 @@ class Cell:
     source: str  # the problem's name or id, its reference, or its file's absolute path
     folder: str  # where a module of the user's is looked for
     asked: Setup  # with the options that the planner leaves out, which must still be valid
-    code: Parcel
+    code: Parcel = dataclasses.field(default_factory=lambda: Parcel({}))
+    alias: str | None = None  # the problem as the user named it, such as a task
 
     def play(self, episode: int) -> tuple[int, Played]:
         """The size of the team, and what happened."""
@@ -110,7 +111,11 @@ class Cell:
         if settings.planning_model:
             options["planning_model"] = self.env(seed, settings.planning_model).model
         if is_reference(settings.planner):
-            return self.env(seed), factory, options
+            return (
+                self.env(seed),
+                factory or import_reference(settings.planner, self.folder),
+                options,
+            )
         single.adopt(settings.planner, factory)
         return self.env(seed), settings.planner, options
 
@@ -189,6 +194,7 @@ def make_cell(
         source=source,
         folder=code.folder,
         code=code.parcel,
+        alias=problem,
     )
 
 

@@ -211,7 +211,9 @@ def _limited(key: str, limit: dict[str, Any], given: list[Cell]) -> list[Cell]:
     matching = set(range(len(given)))
     for name in sorted(limit.keys() - {"episodes"}):
         offered = [
-            [cell.label, cell.settings.planner] if name == "planner" else [own.get(name)]
+            [cell.label, cell.settings.planner]
+            if name == "planner"
+            else [own.get(name), *[cell.alias] * (name == "problem")]
             for cell, own in zip(given, fields, strict=True)
         ]
         meeting = set()

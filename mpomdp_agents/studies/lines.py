@@ -72,6 +72,10 @@ class Episode(msgspec.Struct, frozen=True, gc=False, forbid_unknown_fields=True)
     simulations: tuple[int, ...]
     deprivations: int
 
+    def __getitem__(self, field: str) -> Any:
+        """By its name in the line."""
+        return getattr(self, "discounted_return" if field == "return" else field)
+
 
 class Failed(NamedTuple):
     episode: int
@@ -157,6 +161,7 @@ def parse_record(text: bytes) -> Record:
         raise ValueError("this line is damaged; delete it to run its episode again") from None
     if not isinstance(record, dict) or "mpomdp_format" not in record:
         raise ValueError(_FOREIGN)
+    _restore_types(record)
     _check_types(record, {"mpomdp_format": (int,)})
     _check_format(record["mpomdp_format"])
     _check_types(record, _FIELDS)
@@ -171,6 +176,13 @@ def parse_record(text: bytes) -> Record:
 def could_begin_a_line(text: bytes) -> bool:
     starts = (b'{"mpomdp_format": %d,' % number for number in range(1, FORMAT + 1))
     return any(start.startswith(text[: len(start)]) for start in starts)
+
+
+def _restore_types(record: Record) -> None:
+    """In a column with gaps, which failed episodes leave, pandas saves every number as a float."""
+    for name, kind in (("steps", int), ("deprivations", int), ("terminated", bool)):
+        if type(value := record.get(name)) is float and value.is_integer() and kind(value) == value:
+            record[name] = kind(value)
 
 
 def _check_outcome(record: Record) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import io
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -42,7 +43,7 @@ class Reader:
                 self.torn_bytes = len(line)
 
     def _texts(self) -> Iterable[bytes]:
-        with open(self.path, "rb", buffering=2**20) as file:
+        with io.BufferedReader(io.FileIO(self.path), 2**20) as file:
             encoding = encoding_of(file.peek(4))
             self.is_utf8 = encoding == "utf-8-sig"
             if self.is_utf8:

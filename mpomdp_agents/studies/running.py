@@ -2,12 +2,11 @@
 
 import contextlib
 import dataclasses
-import functools
 import logging
 import math
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from tqdm import tqdm
 
@@ -19,11 +18,12 @@ from mpomdp_agents.evaluation.outcomes import Played
 from mpomdp_agents.evaluation.parcels import StaleCodeError
 from mpomdp_agents.evaluation.progress import progress_bar
 from mpomdp_agents.studies.cells import Cell
-from mpomdp_agents.studies.lines import Episode, Failed, Head, Record, as_record, settings_fields
+from mpomdp_agents.studies.lines import Episode, Failed, Head, as_record, settings_fields
 from mpomdp_agents.studies.plans import Check, run_checks, tied
 from mpomdp_agents.studies.revisions import Revisions, our_source
 from mpomdp_agents.studies.runs import Run
 from mpomdp_agents.studies.setups import Setup
+from mpomdp_agents.studies.study_result import Failure, StudyResult
 from mpomdp_agents.studies.tallies import Queue, Tally
 from mpomdp_agents.studies.workers import DIED, WARM_UP, Fault, LocalWorkers, Task, Workers
 from mpomdp_agents.studies.writer import ResultWriter
@@ -31,43 +31,6 @@ from mpomdp_envs.validation import check_float
 
 _BAR = "{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} episodes [{elapsed}{postfix}]"
 _log = logging.getLogger("mpomdp.study")
-
-
-class Failure(NamedTuple):
-    label: str
-    settings: dict[str, Any]
-    episode: int
-    seed: int
-    message: str
-    traceback: str
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
-class StudyResult:
-    """What `run_study` returns. `report` and `plot` take it.
-
-    Attributes:
-        failures: This run's failed episodes, each with `label`, `settings`, `episode`, `seed`,
-            `message` and `traceback`.
-        played: How many episodes this run finished.
-    """
-
-    failures: list[Failure]
-    played: int
-    runs: list[Run]
-
-    @functools.cached_property
-    def records(self) -> list[Record]:
-        """The finished episodes, earlier runs' too, by cell and episode: each line as a dict."""
-        return [
-            as_record(run.head, run.episodes[k]) for run in self.runs for k in sorted(run.episodes)
-        ]
-
-    def __repr__(self) -> str:
-        count = sum(len(run.episodes) for run in self.runs)
-        return (
-            f"StudyResult({count} records, {self.played} played now, {len(self.failures)} failures)"
-        )
 
 
 def run_cells(
@@ -111,7 +74,7 @@ def run_cells(
         bar = stack.enter_context(progress_bar(missing, progress and missing > 0, bar_format=_BAR))
         failures, played = _play(unfinished, workers, writer, bar)
     runs = [tally.run for tally in tallies if tally.run.episodes or tally.run.failures]
-    return StudyResult(runs=runs, failures=failures, played=played)
+    return StudyResult.of(runs, failures, played)
 
 
 def _resume(cells: Sequence[Cell], held: Sequence[Run], allowance: float, out: Any) -> list[Tally]:

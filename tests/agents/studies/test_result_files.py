@@ -1,12 +1,15 @@
 """Old files open whole, and nothing in any file is merged or dropped in silence."""
 
 import csv
+import dataclasses
 import io
 import json
 import os
+import pickle
 import shutil
 from pathlib import Path
 
+import pandas
 import pytest
 from places import ROOT
 from sessions import ALWAYS, write  # noqa: F401
@@ -100,6 +103,8 @@ def test_failed_and_lost_episodes_show_everywhere_until_they_are_made_good(write
     figure = mpomdp_agents.plot("r.jsonl")
     assert figure.legends[0].get_texts()[0].get_text() == "mine (1 failed, 2 missing)"
     assert [text.get_text() for text in figure.axes[0].texts] == ["1 failed, 2 missing"]
+    pandas.read_json("r.jsonl", lines=True).to_json("saved.jsonl", orient="records", lines=True)
+    assert entries("saved.jsonl")[0]["returns"] == pytest.approx(entry["returns"])
     write("mended", "")
     assert run(unlucky, 6).played == 3
     assert "failed" not in mpomdp_agents.report("r.jsonl")
@@ -167,3 +172,15 @@ def test_a_study_pasted_from_a_page_reads_as_typed(tmp_path):
     (cell,) = load_cells(os.fspath(tmp_path / "s.toml"))
     assert (cell.episodes, cell.label, cell.settings.env["n_agents"]) == (10, "a\xa0b", 16)
     assert json.dumps(cell.settings.options) == '{"simulations": 1000}'
+
+
+def test_programs_can_still_build_results_and_summaries_from_records():
+    from mpomdp_agents.reports.summaries import Summary
+    from mpomdp_agents.studies.lines import settings_of
+
+    result = run("random", 3, out=None)
+    fewer = dataclasses.replace(pickle.loads(pickle.dumps(result)), records=result.records[:2])
+    assert [entries(each)[0]["episodes"] for each in (result, fewer)] == [3, 2]
+    first = result.records[0]
+    summary = Summary(settings_of(first), "mine", {0: first})
+    assert summary.episodes[0]["return"] == summary.estimate("return").mean == first["return"]

@@ -142,6 +142,10 @@ def test_limits_lower_the_episodes_of_matching_cells():
     assert [cell.episodes for cell in load_cells(content)] == [9, 9, 9, 4]
     assert [cell.episodes for cell in load_cells(content, 20)] == [20, 20, 20, 4]
     assert [cell.episodes for cell in load_cells(content, 2)] == [2, 2, 2, 2]
+    on_tasks = study(9, problem=["FFG-4", "FFG-16"]) | {
+        "limit": {"problem": "FFG-16", "episodes": 4}
+    }
+    assert [cell.episodes for cell in load_cells(on_tasks)] == [9, 4]
 
 
 def test_a_costly_cell_gets_the_episodes_that_fit(out):
