@@ -3,9 +3,11 @@
 import collections
 import functools
 import math
-import operator
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from itertools import compress
 from typing import Any
+
+import msgspec
 
 from mpomdp_agents.evaluation.intervals import Estimate, student, wilson
 from mpomdp_agents.reports import worlds
@@ -14,8 +16,6 @@ from mpomdp_agents.studies.lines import Episode, Parser, Record
 from mpomdp_agents.studies.runs import Run, gather
 from mpomdp_agents.studies.setups import Setup, canonical
 from mpomdp_agents.studies.text import show
-
-_FIELDS = {"return": "discounted_return", "normalized": "discounted_return"}
 
 
 class Summary:
@@ -52,46 +52,51 @@ class Summary:
         return named | self.world | {"version": self.settings.version} | self.method
 
     @functools.cached_property
-    def _in_order(self) -> list[Episode]:
-        return [self.episodes[number] for number in sorted(self.episodes)]
+    def _columns(self) -> dict[str, Any]:
+        """By field, in the order of the episodes. One pass, as they lie scattered in memory."""
+        rows = map(msgspec.structs.astuple, map(self.episodes.__getitem__, sorted(self.episodes)))
+        columns = list(zip(*rows, strict=True)) or [()] * len(Episode.__struct_encode_fields__)
+        found: dict[str, Any] = dict(zip(Episode.__struct_encode_fields__, columns, strict=True))
+        for name in ("decision_seconds", "simulations"):
+            count = sum(map(len, found[name]))
+            found[name] = sum(map(sum, found[name])) / count if count else math.nan
+        return found
 
-    def _sample(self, metric: str) -> tuple[list[Episode], list[float]]:
+    def _sample(self, metric: str) -> tuple[Sequence[int], Sequence[float]]:
         """Steps count only where the episode terminated, and scores only on a task."""
-        episodes = self._in_order
+        columns = self._columns
         if metric == "steps":
-            episodes = list(filter(operator.attrgetter("terminated"), episodes))
-        if metric == "normalized" and self.task is None:
+            ended = columns["terminated"]
+            return [*compress(columns["episode"], ended)], [*compress(columns["steps"], ended)]
+        if metric != "normalized":
+            return columns["episode"], columns[metric]
+        if self.task is None:
             return [], []
-        values = list(map(operator.attrgetter(_FIELDS.get(metric, metric)), episodes))
-        if metric == "normalized" and self.task is not None:
-            values = self.task.normalize(values).tolist()
-        return episodes, values
+        return columns["episode"], self.task.normalize(columns["return"])
 
     def values(self, metric: str) -> dict[int, float]:
         """By episode."""
         episodes, values = self._sample(metric)
-        return {each.episode: float(value) for each, value in zip(episodes, values, strict=True)}
+        return dict(zip(episodes, map(float, values), strict=True))
 
     def estimate(self, metric: str) -> Estimate:
         return (wilson if metric == "terminated" else student)(self._sample(metric)[1])
 
     def per_decision(self, field: str) -> float:
-        lists = list(map(operator.attrgetter(field), self._in_order))
-        count = sum(map(len, lists))
-        return sum(map(sum, lists)) / count if count else math.nan
+        return float(self._columns[field])
 
-    @functools.cached_property
+    @property
     def is_baseline(self) -> bool:
         """Whether it has no options and does not search, and so holds for any of their values."""
-        return not self.method and not any(any(each.simulations) for each in self._in_order)
+        return not self.method and not self.per_decision("simulations") > 0
 
     @property
     def deprived(self) -> int:
-        return sum(episode.deprivations > 0 for episode in self.episodes.values())
+        return len(self.episodes) - int(self._columns["deprivations"].count(0))
 
     @property
     def seconds(self) -> float:
-        return math.fsum(episode.seconds for episode in self.episodes.values())
+        return math.fsum(self._columns["seconds"])
 
     @property
     def failed(self) -> int:
