@@ -5,7 +5,9 @@ anything heavy inside `run`, so that help is instant.
 """
 
 import argparse
+import atexit
 import contextlib
+import gc
 import importlib
 import logging
 import os
@@ -29,6 +31,7 @@ _COMMANDS = {
     "solve": ("solve", "bound the optimal return of a small problem"),
     "record": ("record", "write a GIF of one episode"),
 }
+_OBJECTS_BETWEEN_SWEEPS = 100_000
 _FAILED, _MISUSED, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 
 
@@ -64,6 +67,9 @@ class _Notices(logging.Handler):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    if argv is None:  # The process is ours. Most of its objects live to the end, so sweep less.
+        gc.set_threshold(_OBJECTS_BETWEEN_SWEEPS)
+        atexit.register(gc.freeze)
     arguments = argparse.Namespace()
     try:
         module, arguments = _parse(sys.argv[1:] if argv is None else list(argv))
