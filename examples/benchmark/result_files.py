@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from timing import Rows
+from timing import Rows, sized
 
 CHECKOUT = Path(__file__).parents[2]
 RELEASE = "5489c15"
@@ -42,7 +42,7 @@ def _command(packages: Path, folder: Path) -> Command:
 def _measure(packages: Path, folder: Path, share: float) -> list[tuple[float, float]]:
     """The large files are copies of lines that these packages have written."""
     mpomdp = _command(packages, folder)
-    episodes, budgets = int(5000 * share), int(5000 * share)
+    episodes = budgets = int(sized(5000, 10) * share)
     (folder / "study.toml").write_text(STUDY.format(teams=list(range(1, 21))))
     study = ["study", "study.toml", "--jobs", "1", "--quiet", "--out"]
     mpomdp(*study, "first.jsonl", "--episodes", "1")

@@ -2,6 +2,8 @@
 
 import contextlib
 import copy
+import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -26,6 +28,7 @@ from mpomdp_agents.policies.factories import call_factory
 from mpomdp_envs.model import Model
 from mpomdp_envs.registry import as_model, make_team
 from mpomdp_envs.tasks import task_of
+from mpomdp_envs.views.episode import Episode
 
 Planner = str | Callable[..., Any]
 SEED_RANGE = 2**31
@@ -79,6 +82,15 @@ def _one_of(vector: Any) -> Any:
     return make_team(model, max_cycles=max_cycles)
 
 
+@dataclasses.dataclass
+class Spares:
+    """What a built-in planner's next episode can use again, as a seeded reset leaves no trace."""
+
+    env: Any = None  # a bare view of a compiled model
+    policy: Any = None  # one that does not search
+    task: str | None = None
+
+
 def play(
     source: Any,
     planner: Planner,
@@ -86,32 +98,56 @@ def play(
     seed: int,
     limit: float = math.inf,
     keep: bool = False,
+    spares: Spares | None = None,
 ) -> Played:
-    """The environment and the policy are new, so nothing carries over from another episode.
+    """The environment and the policy are as new, so nothing carries over from another episode.
 
-    `limit` is the most steps to play, and `keep` asks for the trajectory.
+    `limit` is the most steps to play, and `keep` asks for the trajectory. Pass one `spares` to
+    all calls that differ only in the seed.
     """
+    spares = spares or Spares()
     with contextlib.ExitStack() as stack:
         clock = stack.enter_context(running_clock())
         began = clock()
-        env, own_seed = playable(source, seed), policy_seed(seed)
+        env = playable(source, seed) if spares.env is None else spares.env
+        own_seed = policy_seed(seed)
         stack.enter_context(warnings.catch_warnings(action="ignore", category=DeprivationWarning))
         if is_built_in(planner):
-            policy = planners.build(str(planner), env, dict(options))
+            policy = spares.policy or planners.build(str(planner), env, dict(options))
+            policy.reset(own_seed)
+            act: outside.Act = functools.partial(_call, policy)
         else:
             stack.enter_context(outside.seeded_globals(own_seed))
             outside.seed_spaces(env, own_seed)
             policy = users_policy(planner, env, options, own_seed)
             # Again, as making the policy may have imported torch or drawn only on first use.
             stack.enter_context(outside.seeded_globals(own_seed ^ 1))
-        act = outside.start_policy(policy, env, own_seed)
+            act = outside.start_policy(policy, env, own_seed)
         played = Played(trajectory=Trajectory(seed) if keep else None)
         shown = Total(env.unwrapped.discount)
         with beneath_wrappers(env, shown) as own:
             _loop(env, policy, act, seed, limit, clock, played, shown)
         _conclude(played, env.unwrapped, shown, own)
+        played.task = spares.task if env is spares.env else _task_id(env.unwrapped, played.horizon)
         played.seconds = max(clock() - began, 0.0)
+    if spares.env is None and is_built_in(planner) and _is_bare_and_compiled(source):
+        spares.env, spares.task = env, played.task
+        spares.policy = None if policy._parts else policy
     return played
+
+
+def _call(policy: Policy, observations: Any, infos: Any) -> Any:
+    return policy(observations)
+
+
+def _is_bare_and_compiled(source: Any) -> bool:
+    """A wrapper may remember, as may a Python model, and a function draws a problem each time."""
+    return type(source.model if isinstance(source, Episode) else source) is Model
+
+
+def _task_id(view: Any, horizon: int) -> str | None:
+    task = task_of(view, horizon)
+    return None if task is None else task.id
 
 
 def users_policy(planner: Planner, env: Any, options: Mapping[str, Any], seed: int) -> Any:
@@ -195,5 +231,3 @@ def _conclude(played: Played, view: Any, shown: Total, own: Total) -> None:
     played.terminated = shown.terminated
     played.problem_returns = own.discounted, own.undiscounted
     played.horizon = view.max_cycles if own.ended else own.steps
-    task = task_of(view, played.horizon)
-    played.task = None if task is None else task.id

@@ -1,8 +1,9 @@
 """`evaluate`: many episodes of one planner."""
 
 import contextlib
+import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import joblib
@@ -42,7 +43,7 @@ def evaluate(
 ) -> Evaluation:
     """Play episodes with a planner, or with a policy of your own.
 
-    Each episode gets a new policy, and a copy of `env` with its wrappers. If one raises, so does
+    Each episode starts afresh, on a copy of `env` with its wrappers. If one raises, so does
     this, with the episode's seed in a note.
 
     Args:
@@ -116,7 +117,7 @@ def _check_options(planner: str, env: Any, options: dict[str, Any]) -> None:
 
 def _outcomes(parcel: Parcel, batches: Sequence[range], jobs: int) -> Iterator[tuple[int, Played]]:
     if jobs == 1:
-        yield from (pair for batch in batches for pair in _play(parcel.open(), batch))
+        yield from _play(parcel.open(), itertools.chain(*batches))
         return
     while batches:
         parallel = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1)
@@ -146,11 +147,14 @@ def _play_in_worker(parcel: Parcel, batch: range) -> tuple[range, Any]:
     return batch, list(_play(job, batch))
 
 
-def _play(job: Job, batch: range) -> Iterator[tuple[int, Played]]:
-    for episode in batch:
+def _play(job: Job, episodes: Iterable[int]) -> Iterator[tuple[int, Played]]:
+    spares = single.Spares()
+    for episode in episodes:
         seed = (job.first_seed + episode) % single.SEED_RANGE
         try:
-            played = single.play(job.env, job.planner, job.options, seed, keep=job.trajectories)
+            played = single.play(
+                job.env, job.planner, job.options, seed, keep=job.trajectories, spares=spares
+            )
         except Exception as error:
             error.add_note(f"in episode {episode}, with seed {seed}")
             raise

@@ -222,3 +222,13 @@ def test_a_trajectory_replays_though_the_policy_reuses_its_arrays():
             assert np.array_equal(seen, observation) and paid == reward
             assert np.array_equal(env.unwrapped.state(), state)
         assert (terminated, truncated) == (kept.terminated, not kept.terminated)
+
+
+@pytest.mark.parametrize("planner", ["random", "blind", "guide", "pomcp"])
+@pytest.mark.parametrize("problem", ["FFG-4", "MARS-11x11-4-fresh"])
+def test_what_one_episode_leaves_to_the_next_changes_nothing(problem, planner):
+    options = {"simulations": 5} if planner == "pomcp" else {}
+    shared = evaluate(mpomdp_envs.make(problem), planner, **options)
+    fresh = evaluate(lambda seed: mpomdp_envs.make(problem), planner, **options)
+    assert shared.returns.tolist() == fresh.returns.tolist()
+    assert shared.task == fresh.task == f"mpomdp/{problem}-v0"
