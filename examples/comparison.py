@@ -30,15 +30,19 @@ def read_flags(description: str, steps: dict[str, int]) -> argparse.Namespace:
     return flags
 
 
-def with_memory(choose):
-    """A policy for one episode. `choose` takes a row for each agent, and their masks or None."""
+def with_memory(network: torch.nn.Module):
+    """A policy for one episode. Each agent plays the allowed action that `network` scores best."""
     memory = collections.deque(maxlen=MEMORY)
 
+    @torch.no_grad()
     def policy(observations, infos):
         rows = np.stack(list(observations.values()))
         memory.extend([rows] if memory else [np.zeros_like(rows)] * (MEMORY - 1) + [rows])
-        masks = [info["action_mask"] for info in infos.values() if "action_mask" in info]
-        return choose(np.hstack(memory), np.stack(masks) if masks else None)
+        scores = network(torch.from_numpy(np.hstack(memory))).numpy()
+        for own, info in zip(scores, infos.values(), strict=True):
+            if "action_mask" in info:
+                own[info["action_mask"] == 0] = -np.inf
+        return scores.argmax(axis=1)
 
     return policy
 
@@ -49,12 +53,12 @@ def train_and_compare(name: str, train, steps: dict[str, int], description: str)
     torch.set_num_threads(1)
     print(f"Training on {flags.task} for {flags.steps} steps", flush=True)
     began = time.process_time()
-    choose = train(flags.task, flags.steps, flags.seed)
+    network = train(flags.task, flags.steps, flags.seed)
     print(f"That took {time.process_time() - began:.0f} s of CPU time")
 
     env = mpomdp_envs.make(flags.task, observations="features", agent_ids=True)
     task = mpomdp_envs.task_of(env)
-    learner = mpomdp_agents.evaluate(env, lambda env: with_memory(choose), episodes=flags.episodes)
+    learner = mpomdp_agents.evaluate(env, lambda env: with_memory(network), episodes=flags.episodes)
     blind = mpomdp_agents.evaluate(env, "blind", episodes=flags.episodes)
     rows = {name: (learner.mean, learner.ci), "blind": (blind.mean, blind.ci)}
     for planner in ("auto", "random"):

@@ -31,7 +31,7 @@ class Critic(torch.nn.Module):
         return self.value(state).repeat_interleave(self.n_agents, dim=-1).unsqueeze(-1)
 
 
-def train(task: str, steps: int, seed: int):
+def train(task: str, steps: int, seed: int) -> torch.nn.Module:
     torch.manual_seed(seed)
     bare = TorchEnv(task, COPIES, seed, agent_ids=True)
     env = bare.append_transform(CatFrames(MEMORY, -1, in_keys=[OBSERVATION], padding="constant"))
@@ -70,15 +70,7 @@ def train(task: str, steps: int, seed: int):
                 (terms["loss_objective"] + terms["loss_critic"] + terms["loss_entropy"]).backward()
                 optimizer.step()
         schedule.step()
-
-    @torch.no_grad()
-    def choose(rows, masks):
-        scores = logits(torch.as_tensor(rows))
-        if masks is not None:
-            scores[torch.as_tensor(masks) == 0] = -torch.inf
-        return scores.argmax(-1).numpy()
-
-    return choose
+    return logits
 
 
 if __name__ == "__main__":

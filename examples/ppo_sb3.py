@@ -8,11 +8,11 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 import mpomdp_envs
 from mpomdp_envs.bridges.sb3 import AgentRows
 
-STEPS = {"MARS-5x5-2": 1_200_000, "FFG-16": 300_000}
+STEPS = {"MARS-5x5-2": 1_200_000, "FFG-16": 200_000}
 ROWS = 512  # agents that play at once
 
 
-def train(task: str, steps: int, seed: int):
+def train(task: str, steps: int, seed: int) -> torch.nn.Module:
     model = mpomdp_envs.make(task).model
     # An agent learns from the rewards near it, which are far less noisy than the team's sum.
     local = bool(model.reward_terms)
@@ -32,7 +32,7 @@ def train(task: str, steps: int, seed: int):
         device="cpu",
     )
     learner.learn(total_timesteps=steps * model.n_agents)
-    return lambda rows, masks: learner.predict(rows, action_masks=masks, deterministic=True)[0]
+    return torch.nn.Sequential(learner.policy.mlp_extractor.policy_net, learner.policy.action_net)
 
 
 if __name__ == "__main__":
