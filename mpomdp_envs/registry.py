@@ -22,6 +22,7 @@ from mpomdp_envs.views.parallel import ParallelView
 from mpomdp_envs.views.team import PerAgentView, TeamView
 from mpomdp_envs.views.vector import VectorView
 
+_IN_MAKE_VEC = "create_single_env"  # the function in which it calls `gymnasium.make`
 FORM_OPTIONS = tuple(field.name for field in dataclasses.fields(Form))
 _COMMON_OPTIONS = ("render_mode", "local_rewards", *FORM_OPTIONS)
 # The options that only some views have, and what the others say to them.
@@ -136,8 +137,14 @@ def make_team(
     """Behind `gymnasium.make(id)`, with the options of `make` and `per_agent`."""
     model, form, given = _build(problem, options, ("per_agent", "max_episode_steps"))
     view = PerAgentView if check_bool("per_agent", given.get("per_agent", False)) else TeamView
+    caller = _gymnasium_make(inspect.currentframe())
+    if view is PerAgentView and caller and caller.f_back.f_code.co_name == _IN_MAKE_VEC:
+        raise ValueError(
+            "Gymnasium's sync and async vector environments hold one reward for each copy, so "
+            "per_agent needs the native one: leave out vectorization_mode"
+        )
     env = view(model, render_mode, local_rewards, form)
-    limit = given.get("max_episode_steps", _limit_of_caller(inspect.currentframe()))
+    limit = given.get("max_episode_steps", caller and _limit_of(caller))
     env.max_cycles = _horizon(model, limit, "max_cycles" in options)
     return env
 
@@ -163,11 +170,15 @@ def make_vector(
     return envs
 
 
-def _limit_of_caller(frame: Any) -> Any:
-    """`gymnasium.make` keeps `max_episode_steps` for a wrapper, which can only shorten episodes."""
+def _gymnasium_make(frame: Any) -> Any:
+    """The frame of `gymnasium.make` if that is the caller, for what it does not pass on."""
     caller = getattr(frame, "f_back", None)
-    if caller is None or caller.f_code is not getattr(gymnasium.make, "__code__", None):
-        return None
+    code = getattr(gymnasium.make, "__code__", None)
+    return caller if caller is not None and caller.f_code is code else None
+
+
+def _limit_of(caller: Any) -> Any:
+    """It keeps `max_episode_steps` for a wrapper, which could only shorten episodes."""
     limit, spec = caller.f_locals.get("max_episode_steps"), caller.f_locals.get("env_spec")
     return getattr(spec, "max_episode_steps", None) if limit is None else limit
 

@@ -66,9 +66,11 @@ class Mars(Struct):
 class FreshMars(Mars):
     """Each episode has its own map, which takes the place of `rocks` and `rock_at`."""
 
+    own_maps: bool  # Only its presence counts. It survives where kernels run as plain Python.
+
 
 def is_fresh(params: Mars) -> bool:
-    return isinstance(params, FreshMars)
+    return hasattr(params, "own_maps")
 
 
 @overload(is_fresh, jit_options={"forceinline": True})

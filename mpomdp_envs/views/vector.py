@@ -1,6 +1,6 @@
 """Many copies of an environment, stepped by one compiled call."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from mpomdp_envs.runtime.features import NO_ACTION
 from mpomdp_envs.runtime.inputs import MASK_KEY, joined_observations, read_actions
 from mpomdp_envs.validation import check_bool, check_choice, check_int, check_seed
 from mpomdp_envs.views.forms import RAW, Form, batched_actions, joint_actions, with_mask
-from mpomdp_envs.views.team import joined_masks
+from mpomdp_envs.views.team import PerAgentView, TeamView, joined_masks
 from mpomdp_envs.views.view import View, reset_options
 
 _MAX_ENTRIES = 2**28
@@ -73,6 +73,18 @@ class VectorView(View, VectorEnv):
     @property
     def n_agents(self) -> int:
         return self.model.n_agents
+
+    @property
+    def env_fns(self) -> list[Callable[[], TeamView]]:
+        """As in Gymnasium's vector environments: each makes a single one with the same options."""
+
+        def single() -> TeamView:
+            view = PerAgentView if self._per_agent else TeamView
+            env = view(self.model, None, self.local_rewards, self._form)
+            env.max_cycles = self.max_cycles
+            return env
+
+        return [single] * self.num_envs
 
     def state(self) -> Any:
         """The hidden state of each copy, each in `state_space`."""

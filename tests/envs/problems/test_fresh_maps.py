@@ -115,3 +115,11 @@ def test_a_frame_shows_the_episode_s_map():
 def test_impossible_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         fresh(**options)
+
+
+def test_the_optimum_is_the_mean_over_the_maps():
+    options = {"n_agents": 1, "size": 2, "max_cycles": 4}
+    bounds = mpomdp_agents.solve(fresh(n_rocks=1, **options))
+    maps = [mpomdp_envs.make("MARS", rocks=[cell], **options) for cell in [(0, 0), (1, 0), (1, 1)]]
+    mean = np.mean([mpomdp_agents.solve(env).lower for env in maps])
+    assert bounds.lower == pytest.approx(mean, abs=0.01)

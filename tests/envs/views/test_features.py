@@ -171,3 +171,14 @@ def test_a_model_s_own_features_are_checked(made):
     model = dataclasses.replace(mpomdp_envs.make("FFG").model, features=made)
     with pytest.raises(ValueError, match="FFG's features must give a row of numbers from -1 to 1"):
         mpomdp_envs.make(model, **FEATURES)
+
+
+def test_evaluate_keeps_the_form_of_a_vector_environment():
+    envs, shown = gymnasium.make_vec("mpomdp/FFG-4-v0", 2, max_episode_steps=1, **FEATURES), []
+
+    def policy(observation):
+        shown.append(observation)
+        return [0] * 4
+
+    mpomdp_agents.evaluate(envs, lambda env: policy, episodes=1, progress=False)
+    assert [seen in envs.single_observation_space for seen in shown] == [True]

@@ -147,6 +147,7 @@ def test_settings_assigned_to_the_turn_based_view_take_effect():
         ("team", {"autoreset_mode": "SameStep"}, "waits for reset"),
         ("team", {"local_rewards": True}, "pass per_agent=True"),
         ("vector", {"local_rewards": True}, "pass per_agent=True"),
+        ("vector", {"per_agent": True, "vectorization_mode": "sync"}, "needs the native one"),
         ("vector", {"render_mode": "ansi"}, "does not render"),
         ("vector", {"autoreset_mode": "same_step"}, "did you mean 'SameStep'"),
         ("team", {"agent_ids": True}, 'needs observations="features"'),
