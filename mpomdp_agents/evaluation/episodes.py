@@ -32,6 +32,7 @@ from mpomdp_envs.views.episode import Episode
 
 Planner = str | Callable[..., Any]
 SEED_RANGE = 2**31
+PROBE = "random"  # It runs a model's rules, and prepares nothing.
 _SINGLE_VIEWS = (ParallelEnv, AECEnv, gymnasium.Env)
 
 

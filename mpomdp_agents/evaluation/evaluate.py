@@ -75,11 +75,16 @@ def evaluate(
     collected, parcel = Collected(job, model, seed, episodes), Parcel(job)
     may_crash = crashes.has_users_kernels(model)
     with interrupts_kept(), crashes.crashes_explained() if may_crash else contextlib.nullcontext():
-        if name is not None and jobs > 1 and may_crash:
-            list(_outcomes(parcel, [_WARM_UP], jobs))
         if name is not None:
+            # A user's kernels run first in a worker, where a crash does not end the session.
+            elsewhere = jobs > 1 and may_crash
+            if elsewhere:
+                trial = job._replace(planner=single.PROBE, factory=None, options={})
+                list(_outcomes(Parcel(trial), [_WARM_UP], jobs))
             _check_options(name, example, options)
-            if jobs > 1 and not may_crash:
+            if elsewhere:
+                list(_outcomes(parcel, [_WARM_UP], jobs))
+            elif jobs > 1:
                 single.compile_ahead(env, name, options, first)
         size = max(episodes // (jobs * _BATCHES_PER_JOB), 1)
         batches = [range(at, min(at + size, episodes)) for at in range(0, episodes, size)]

@@ -11,7 +11,7 @@ from typing import Any
 from tqdm import tqdm
 
 from mpomdp_agents.evaluation import crashes
-from mpomdp_agents.evaluation.episodes import episode_seed
+from mpomdp_agents.evaluation.episodes import PROBE, episode_seed
 from mpomdp_agents.evaluation.evaluate import count_jobs
 from mpomdp_agents.evaluation.interrupts import interrupts_kept
 from mpomdp_agents.evaluation.outcomes import Played
@@ -59,15 +59,8 @@ def run_cells(
         risky = [tally.cell for tally in unfinished if _may_crash(tally.cell)]
         if risky:
             stack.enter_context(crashes.crashes_explained())
-        if risky and jobs != 1 and scheduler is None:
-            _warm_up_elsewhere(risky)
-        due = {
-            cell.settings.key for cell, tally in zip(cells, tallies, strict=True) if tally.missing
-        }
-        pending = [
-            c for c in checks if c.cell.settings.key in due or c.cell.asked != c.cell.settings
-        ]
-        run_checks(pending, is_all=len(pending) == len(checks))
+        due = [cell for cell, tally in zip(cells, tallies, strict=True) if tally.missing]
+        _prepare(due, checks, risky if jobs != 1 and scheduler is None else [])
         workers = stack.enter_context(
             _workers(unfinished, min(processes, missing), jobs, scheduler)
         )
@@ -111,8 +104,24 @@ def _may_crash(cell: Cell) -> bool:
     return cell.users_problem is not None and crashes.has_users_kernels(cell.first_env().model)
 
 
+def _prepare(due: Sequence[Cell], checks: Sequence[Check], risky: Sequence[Cell]) -> None:
+    """The checks make each planner, so one that prepares does it here, before any worker."""
+    keys = {cell.settings.key for cell in due}
+    pending = [c for c in checks if c.cell.settings.key in keys or c.cell.asked != c.cell.settings]
+    _warm_up_elsewhere([_as_probe(cell) for cell in risky])
+    run_checks(pending, is_all=len(pending) == len(checks))
+    _warm_up_elsewhere(risky)
+
+
+def _as_probe(cell: Cell) -> Cell:
+    settings = dataclasses.replace(cell.settings, planner=PROBE, options={}, planning_model={})
+    return dataclasses.replace(cell, settings=settings)
+
+
 def _warm_up_elsewhere(cells: Sequence[Cell]) -> None:
     """A crash then ends a worker, and not the user's session."""
+    if not cells:
+        return
     queue = Queue([])
     queue.again.extend(Task(cell, WARM_UP) for cell in cells)
     cells[0].code.pack()
