@@ -12,7 +12,7 @@ def assert_clearly_better(expert, *others):
         assert expert.mean - expert.ci > other.mean + other.ci
 
 
-@pytest.mark.parametrize("name", ["cables", "orchard", "trawlers"])
+@pytest.mark.parametrize("name", example("unguided/scores")["PROBLEMS"])
 def test_a_compiled_problem_is_sound_and_its_expert_beats_the_baselines(name):
     model = example(f"unguided/{name}")["build"]()
     mpomdp_envs.check_model(model, steps=200)

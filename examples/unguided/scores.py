@@ -12,6 +12,8 @@ import importlib
 
 import mpomdp_agents
 
+PROBLEMS = ["cables", "mill", "mounds", "orchard", "ringers", "trawlers"]
+
 
 def idle(env):
     actions = dict(zip(env.possible_agents, env.model.params.idle.tolist(), strict=True))
@@ -28,7 +30,7 @@ def scores(model, planners, episodes):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("problem", choices=["cables", "orchard", "trawlers"])
+    parser.add_argument("problem", choices=PROBLEMS)
     parser.add_argument("sizes", nargs="*", type=int, help="the first arguments of its `build`")
     parser.add_argument("--planners", nargs="*", default=["random", "auto"])
     parser.add_argument("--episodes", type=int, default=100)
