@@ -34,6 +34,8 @@ _FIRST_PARTY, _SMALL_PARTY, _MAX_PARTY = 8, 4, 1024
 _REHEARSING_PARTY, _MAX_REHEARSALS = 8, 500
 _PARTY_SHARE = 0.1  # A party grows while it takes less than this share of all work so far.
 _FRUITLESS_WEIGHT = 3  # how much more a trial on the policy counts if it gains nothing
+# With no horizon, gaps can lead on and on, so a party turns back after this much or this share.
+_FIRST_DESCENT_WORK, _DESCENT_SHARE = 3 * 10**6, 0.05
 _MAX_STOPS, _MAX_STOP_CELLS = 2**19, 2**23
 _WORK_PER_PAUSE = 10**7
 _WORK_PER_TRIAL = 50_000
@@ -152,7 +154,15 @@ class Trials:
         walk, finished = self._walk, True
         walk.party, walk.count, walk.cursor, walk.returning = party, 0, 0, False
         _make_room_for_stops(walk, party * walk.depth, self._widest)
-        while (status := advance(walk, self._bracket, self.work + _WORK_PER_PAUSE)) != DONE:
+        turn = math.inf
+        if self.endless and not walk.on_policy:
+            turn = self.work + max(_FIRST_DESCENT_WORK, _DESCENT_SHARE * self.work)
+        while True:
+            status = advance(walk, self._bracket, int(min(self.work + _WORK_PER_PAUSE, turn)))
+            if status == DONE:
+                break
+            if self.work >= turn:
+                walk.depth, turn = 0, math.inf
             if status == OUT_OF_ROOM:
                 self._make_room()
             elif late():

@@ -243,3 +243,21 @@ def test_a_python_model_with_state_blocks(form, sizes):
     assert [list(state) for state in policy.belief.states] == [[1, 0]]
     policy.belief = mpomdp_agents.Belief([form([0, 0])], None)
     assert policy(np.array([0]))[0] == 0
+
+
+def test_one_endless_line_of_doubts_does_not_take_all_the_work():
+    class Quiz(Treadmill):
+        """Ask for hints, then name one of seven."""
+
+        n_actions, observation_sizes, discount = (8,), (7,), 0.98
+
+        def start(self, rng):
+            return int(rng.integers(7))
+
+        def step(self, state, actions, rng):
+            if actions[0] < 7:
+                return state, [0], 30 if actions[0] == state else -90, True
+            return state, [state if rng.random() < 0.55 else rng.integers(7)], -1, False
+
+    short, long = (outright(variant(Quiz, max_cycles=n), effort=0.3) for n in (12, 1000))
+    assert long.lower > 0.98 * short.lower > 0
