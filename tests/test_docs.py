@@ -84,7 +84,7 @@ def test_the_readme_links_every_page():
 )
 def test_each_problem_page_lists_every_option_with_its_default(name, page):
     text = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
-    listed = dict(re.findall(r"^\| `(\w+)` \| `(.+?)` \|", text, re.MULTILINE))
+    listed = dict(re.findall(r"`(\w+)=(.+?)`", text.split("## Options")[1].split("##")[0]))
     options = inspect.signature(PROBLEMS[name]).parameters
     assert listed == {option: repr(options[option].default) for option in options}
 
