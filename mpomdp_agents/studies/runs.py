@@ -68,7 +68,10 @@ def _parts(name: str, lines: Iterable[Line]) -> list[Run]:
         if part is None or entry.episode in part.episodes:
             part = latest[head] = Run(head, sources={head.source}, files=[name] if name else [])
             parts.append(part)
-        part.add(entry)
+        if type(entry) is Episode and not part.failures:  # nearly every line, so no call
+            part.episodes[entry.episode] = entry
+        else:
+            part.add(entry)
     return parts
 
 

@@ -4,6 +4,7 @@ import collections
 import heapq
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from mpomdp_agents.studies.cells import Cell
 from mpomdp_agents.studies.lines import Episode, Failed, Head
@@ -22,11 +23,11 @@ class Tally:
         self.run = Run(Head(cell.settings, cell.label, n_agents))
         self.failed = 0  # in this run
         if earlier is not None:
-            asked = range(cell.episodes)
-            self.run.episodes = {k: v for k, v in earlier.episodes.items() if k in asked}
-            self.run.failures = {k: v for k, v in earlier.failures.items() if k in asked}
+            self.run.episodes = _first(earlier.episodes, cell.episodes)
+            self.run.failures = _first(earlier.failures, cell.episodes)
             self.run.sources = set(earlier.sources)
-        self._seconds = sum(episode.seconds for episode in self.run.episodes.values())
+        is_finished = len(self.run.episodes) == cell.episodes  # Its cost then decides nothing.
+        self._seconds = 0.0 if is_finished else sum(e.seconds for e in self.run.episodes.values())
 
     def add(self, head: Head, entry: Episode | Failed) -> None:
         self.run.head = head
@@ -50,6 +51,12 @@ class Tally:
     @property
     def missing(self) -> int:
         return max(self.wanted - len(self.run.episodes) - self.failed, 0)
+
+
+def _first(entries: dict[int, Any], count: int) -> dict[int, Any]:
+    if min(entries, default=0) >= 0 and max(entries, default=0) < count:
+        return entries.copy()
+    return {number: entry for number, entry in entries.items() if 0 <= number < count}
 
 
 class Queue:
