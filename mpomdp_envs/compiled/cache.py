@@ -35,6 +35,25 @@ def cache_directory() -> Path:
     return Path(os.environ.get("MPOMDP_CACHE_DIR") or platformdirs.user_cache_dir("mpomdp"))
 
 
+def read_checked(path: Path) -> bytes | None:
+    """What `write_checked` wrote, or None if the file is missing or damaged."""
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return stored[32:]
+    return None
+
+
+def write_checked(path: Path, payload: bytes) -> None:
+    """All at once, or not at all."""
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            draft = Path(folder, path.name)
+            draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+            draft.replace(path)
+
+
 @functools.cache
 def source_digest(path: str) -> str:
     return hashlib.sha256(Path(path).read_bytes()).hexdigest()
@@ -67,13 +86,10 @@ class DiskCache(caching.NullCache):
         )
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with contextlib.suppress(OSError):
-            stored = self._path(signature, context).read_bytes()
-            checksum, payload = stored[:32], stored[32:]
-            if hashlib.sha256(payload).digest() == checksum:
-                symbols, machine_code = pickle.loads(payload)
-                _provide(symbols, context)
-                return compiler.CompileResult._rebuild(context, *pickle.loads(machine_code))
+        if (payload := read_checked(self._path(signature, context))) is not None:
+            symbols, machine_code = pickle.loads(payload)
+            _provide(symbols, context)
+            return compiler.CompileResult._rebuild(context, *pickle.loads(machine_code))
         compile_log.info("compiling %s", self._name)
         self._missed = signature
         return None
@@ -85,13 +101,9 @@ class DiskCache(caching.NullCache):
         machine_code = serialize.dumps((*parts, tuple(map(_without_globals, environments))))
         payload = pickle.dumps((_external_symbols(result.library), machine_code))
         path = self._path(self._missed, result.target_context)
-        with contextlib.suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-                draft = Path(folder, path.name)
-                draft.write_bytes(hashlib.sha256(payload).digest() + payload)
-                draft.replace(path)
-            if self._is_users:
+        write_checked(path, payload)
+        if self._is_users:
+            with contextlib.suppress(OSError):
                 _drop_oldest(path.parent)
 
 
