@@ -35,6 +35,7 @@ class Part(enum.Enum):
     WEIGHTS = "a weighted filter"
     REJECTION = "a rejection filter"
     TOP_UP = "a tree and a rejection filter"
+    PREPARATION = "a guide of its own making"
 
 
 class Option(NamedTuple):
@@ -117,6 +118,10 @@ class Settings:
     tree_particles: bool | None = _option(
         bool, "top the filter up from the tree; on in ft-pomcp, and with one rejection attempt",
         Part.TOP_UP)
+
+    prepare: float = _option(
+        float, "effort that auto may spend, once, on making a guide; 1 is up to 20 s, 0 none",
+        Part.PREPARATION, 1, (0, 100))
 # fmt: on
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
 from mpomdp_agents.adapters.unwrapping import model_of
-from mpomdp_agents.auto.choice import build_auto
+from mpomdp_agents.auto.choice import build_auto, build_auto_guide
 from mpomdp_agents.beliefs.belief import DeprivationWarning
 from mpomdp_agents.beliefs.filters import ParticleFilter, RejectionFilter, WeightedFilter
 from mpomdp_agents.options import OPTIONS, SETTINGS, IgnoredSettingWarning, Part
@@ -95,6 +95,7 @@ PLANNERS = {
     "ft-pft": _tree(BeliefTree, FACTORED_TREES, WeightedFilter),
     "pomcpow": _tree(WideningTree, JOINT, WeightedFilter),
     "offline": Planner("the policy that solve finds, for small problems", _build_offline),
+    "auto-guide": Planner("the guide that auto makes for itself, alone", build_auto_guide),
     "guide": _baseline("the model's guide, without planning", GuidePolicy),
     "blind": _baseline("the model's fixed sequence of actions", BlindPolicy),
     "random": _baseline("uniform over the unmasked actions", RandomPolicy),

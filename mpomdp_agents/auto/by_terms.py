@@ -8,6 +8,7 @@ import time
 
 import numpy as np
 
+from mpomdp_agents.auto.curiosity import information
 from mpomdp_agents.auto.scenario_policy import ScenarioPolicy
 from mpomdp_agents.auto.term_tables import estimates, new_tally, root_table, tally_scenarios
 from mpomdp_agents.beliefs.filters import ParticleFilter
@@ -17,13 +18,16 @@ from mpomdp_agents.coordination.scopes import table_index
 from mpomdp_agents.policies.baselines import guided_actions
 from mpomdp_agents.policies.planning import Decision
 from mpomdp_agents.settings import Settings
-from mpomdp_envs.compiled import Ints
+from mpomdp_envs.compiled import Floats, Ints
 from mpomdp_envs.compiled.functions import compiled
 
 _PLAYS_PER_SCENARIO = 16
 # A guide reacts to the whole team, so after a few steps an action's effects are no longer local.
 _PROPOSAL_DEPTH = 2
 _PROPOSAL_SHARE = 0.6
+_STAGES = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)  # of the budget
+_SETTLED = 0.01
+_LOOKS_PER_ACTION = 1500
 
 
 @compiled
@@ -35,6 +39,13 @@ def _total(maximizer: Maximizer, actions: Ints) -> float:
     return total
 
 
+def _usual_range(maximizer: Maximizer, values: Floats) -> float:
+    """What is at stake for one agent. It follows the rewards' scale, and not their offset."""
+    firsts = maximizer.starts[:-1].astype(np.intp)
+    ranges = np.maximum.reduceat(values, firsts) - np.minimum.reduceat(values, firsts)
+    return float(ranges.sum() / len(maximizer.n_actions))
+
+
 class ByTermsPolicy(ScenarioPolicy):
     def __init__(
         self,
@@ -43,9 +54,13 @@ class ByTermsPolicy(ScenarioPolicy):
         max_cycles: int,
         seed: int | None,
         settings: Settings,
+        curiosity: float = 0.0,
     ) -> None:
         super().__init__(particles, max_cycles, seed, settings)
         self._scopes, self._maximizer = scopes, new_maximizer(scopes, self.model.n_actions, "ve")
+        self._curiosity = curiosity
+        # Each agent's bonus goes into one of the tables that it is part of.
+        self._homes = {agent: term for term, scope in enumerate(scopes) for agent in scope}
         self._neighbours = neighbours_in(self.model.reward_terms)
 
     def _search(self, deadline: float) -> Decision:
@@ -70,16 +85,41 @@ class ByTermsPolicy(ScenarioPolicy):
     def _propose(self, budget: int, deadline: float) -> Decision:
         maximizer, plays = self._maximizer, min(_PLAYS_PER_SCENARIO, budget)
         tallies = [new_tally(simulation, maximizer, plays) for simulation in self._simulations]
-        n_scenarios = self._run_scenarios(
-            lambda thread, count: tally_scenarios(tallies[thread], count), budget // plays, deadline
-        )
-        values, counts = estimates(tallies, n_scenarios)
-        maximizer.tables[: len(values)] = values
-        actions = np.zeros(self.model.n_agents, np.int32)
         allowed = self._runtime.masks(self._root.observations[None])[0]
-        maximize(maximizer, allowed, self._simulations[0].rng, actions)
+        actions, before = np.zeros((2, self.model.n_agents), np.int32)
+        bonus = self._information(budget) if self._curiosity else None
+        hasty, n_scenarios = self.stops_when_clear and not self._settings.use_guide, 0
+        for stage, share in enumerate(_STAGES if hasty else (1.0,)):
+            n_scenarios += self._run_scenarios(
+                lambda thread, count: tally_scenarios(tallies[thread], count),
+                int(share * budget) // plays - n_scenarios,
+                deadline,
+            )
+            values, counts = estimates(tallies, n_scenarios)
+            maximizer.tables[: len(values)] = values
+            if bonus is not None:
+                maximizer.tables[: len(values)] += bonus * _usual_range(maximizer, values)
+            before[:] = actions
+            maximize(maximizer, allowed, self._simulations[0].rng, actions)
+            regret = _total(maximizer, actions) - _total(maximizer, before)
+            if stage and regret <= _SETTLED * _usual_range(maximizer, values):
+                break  # Twice the samples have changed nothing that matters.
+        maximizer.tables[: len(values)] = values
         root = functools.partial(root_table, self._scopes, maximizer.n_actions, values, counts)
         return Decision(actions, self._mean_value(actions), n_scenarios * plays, root)
+
+    def _information(self, budget: int) -> Floats:
+        """The curiosity times what the actions tell, laid out like the tables."""
+        model, starts = self.model, self._maximizer.starts
+        count = min(budget * self._root.depth // 4 + 1, _LOOKS_PER_ACTION * max(model.n_actions))
+        told, bonus = information(model, self._simulations[0], count), np.zeros(starts[-1])
+        for agent, term in self._homes.items():
+            shape = [model.n_actions[other] for other in self._scopes[term]]
+            table = bonus[starts[term] : starts[term + 1]].reshape(shape)
+            table.swapaxes(self._scopes[term].index(agent), -1)[...] += told[
+                agent, : model.n_actions[agent]
+            ]
+        return self._curiosity * bonus
 
     def _mean_value(self, actions: Ints) -> float:
         return _total(self._maximizer, actions) / len(set(self._scopes))

@@ -15,6 +15,7 @@ from mpomdp_envs.compiled.structs import Longs, scratch
 # Standard errors by which a candidate must beat the guide. The best of many always looks better
 # than it is, and a team that leaves its guide on noise dithers.
 _MARGIN = 1.0
+_CLEAR = 3.0  # standard errors at which a race may end early
 _ROUNDING = 1e-9
 _RETURN, _LEAD, _LEAD_SQUARED = range(3)
 
@@ -54,9 +55,24 @@ class Race:
     def run(self, thread: int, count: int) -> None:
         _run(self._simulations[thread], self._candidates, self.racers, count, self._sums[thread])
 
-    def end_round(self, n_scenarios: int) -> None:
-        """Drop the worse half of the challengers."""
+    def add(self, n_scenarios: int) -> None:
         self.counts[self.racers] += n_scenarios
+
+    def is_settled(self, fewest: int) -> bool:
+        """Drop the challengers that are clearly no better, and say whether the winner is known."""
+        challengers, count = self.racers[1:], int(self.counts[0])
+        if count < fewest:
+            return False
+        leads, squares = (np.sum(self._sums, axis=0)[challengers, _LEAD:] / count).T
+        doubts = _CLEAR * np.sqrt(np.maximum(squares - leads**2, 0) / (count - 1))
+        hopeful = leads + doubts > max(0, (leads - doubts).max())
+        hopeful[leads.argmax()] = True
+        self.racers = np.concatenate([[0], challengers[hopeful]])
+        return bool(hopeful.sum() == 1 and abs(leads.max()) >= doubts[leads.argmax()])
+
+    def end_round(self, n_scenarios: int) -> None:
+        """Drop the worse half of the challengers, after so many more scenarios."""
+        self.add(n_scenarios)
         challengers = self.racers[1:]
         leads = np.sum(self._sums, axis=0)[challengers, _LEAD]
         kept = challengers[np.argsort(-leads, kind="stable")][: (len(challengers) + 1) // 2]

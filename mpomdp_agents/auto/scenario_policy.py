@@ -15,9 +15,12 @@ from mpomdp_envs.compiled import IntMatrix, Ints
 
 # With a guide to fall back on, a few sound races are worth more than many rushed ones.
 _SOUND_RACE = 50  # simulations for each candidate
+_CHECKS, _FEWEST_TO_JUDGE = 4, 30  # in a round; scenarios
 
 
 class ScenarioPolicy(PlanningPolicy):
+    stops_when_clear = False  # whether a search may leave part of its budget unspent
+
     def __init__(
         self, particles: ParticleFilter, max_cycles: int, seed: int | None, settings: Settings
     ) -> None:
@@ -52,8 +55,14 @@ class ScenarioPolicy(PlanningPolicy):
         for rounds in range(race.n_rounds, 0, -1):
             now, spent = time.perf_counter(), int(race.counts.sum())
             count = (budget - spent) // rounds // len(race.racers)
-            if spent == 0 or (count > 0 and now < deadline):
-                race.end_round(
-                    self._run_scenarios(race.run, count, now + (deadline - now) / rounds)
-                )
+            if spent and (count == 0 or now >= deadline):
+                continue
+            until, parts = now + (deadline - now) / rounds, 1
+            if self.stops_when_clear:
+                parts = min(_CHECKS, count // _FEWEST_TO_JUDGE + 1)
+            for _ in range(parts):
+                race.add(self._run_scenarios(race.run, count // parts, until))
+                if self.stops_when_clear and race.is_settled(_FEWEST_TO_JUDGE):
+                    return race.standings(defended=guided)
+            race.end_round(0)
         return race.standings(defended=guided)

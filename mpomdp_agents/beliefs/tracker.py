@@ -10,6 +10,7 @@ from mpomdp_agents.beliefs.belief import Belief, DeprivationWarning
 from mpomdp_agents.beliefs.filters import FirstSteps, ParticleFilter
 from mpomdp_envs.compiled import Floats, IntMatrix, Ints
 from mpomdp_envs.compiled.rng import draw_seed
+from mpomdp_envs.runtime import Runtime
 from mpomdp_envs.runtime.work import step_work
 
 _REBUILD_FACTORS = (4, 16, 64)
@@ -78,29 +79,13 @@ class BeliefTracker:
         return Belief(self.filter.runtime.decode(states[present]), weights[present])
 
     def replace(self, belief: Any, random: np.random.Generator) -> None:
-        self._given = self._validated(belief)
+        self._given = read_belief(self.filter.runtime, belief)
         self._history, self._lost = [], False
         self.filter.assign(*self._given, random)
 
     def rows_in_use(self) -> list[IntMatrix]:
         rows = [] if self.filter.empty else [self.filter.living_states]
         return rows if self._given is None else [*rows, self._given[0]]
-
-    def _validated(self, belief: Any) -> tuple[IntMatrix, Floats]:
-        try:
-            states, given = (belief.states, belief.weights) if hasattr(belief, "states") else belief
-            weights = np.ones(len(states)) if given is None else np.array(given, np.float64)
-        except (TypeError, ValueError):
-            raise ValueError(f"a belief is a pair (states, weights), not {belief!r:.200}") from None
-        if len(states) == 0 or weights.shape != (len(states),):
-            raise ValueError(
-                "a belief needs at least one state, and one weight for each; "
-                f"this has {len(states)} states and weights of shape {weights.shape}"
-            )
-        if not np.isfinite(weights).all() or weights.min() < 0 or weights.max() == 0:
-            raise ValueError("a belief's weights must be finite, not negative, and not all zero")
-        weights /= weights.max()
-        return self.filter.runtime.encode(states), weights / weights.sum()
 
     def _rebuild(self, history: list[tuple[Ints, IntMatrix]], random: np.random.Generator) -> None:
         """Replay the episode with more particles."""
@@ -118,3 +103,21 @@ class BeliefTracker:
                 return
             if larger.steps * step_work(self.filter.runtime) > _REBUILD_WORK:
                 return
+
+
+def read_belief(runtime: Runtime, belief: Any) -> tuple[IntMatrix, Floats]:
+    """A user's pair of states and weights, as rows and weights that sum to 1."""
+    try:
+        states, given = (belief.states, belief.weights) if hasattr(belief, "states") else belief
+        weights = np.ones(len(states)) if given is None else np.array(given, np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"a belief is a pair (states, weights), not {belief!r:.200}") from None
+    if len(states) == 0 or weights.shape != (len(states),):
+        raise ValueError(
+            "a belief needs at least one state, and one weight for each; "
+            f"this has {len(states)} states and weights of shape {weights.shape}"
+        )
+    if not np.isfinite(weights).all() or weights.min() < 0 or weights.max() == 0:
+        raise ValueError("a belief's weights must be finite, not negative, and not all zero")
+    weights /= weights.max()
+    return runtime.encode(states), weights / weights.sum()

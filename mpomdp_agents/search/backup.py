@@ -24,9 +24,20 @@ def roll_out_and_back_up(
     if not ended:
         roll_out(simulation, state, observations, simulation.root.depth - level, 1.0, tail)
     simulation.deepest = max(simulation.deepest, level)
+    if simulation.baseline:
+        _subtract_baseline(simulation, level)
     for back in range(level - 1, -1, -1):
         returns = accumulate(simulation, back, simulation.rules.discount)  # R <- r + gamma * R
         record_return(statistics, back, returns)
+
+
+@compiled
+def _subtract_baseline(simulation: Simulation, level: int) -> None:
+    """From every step down to the full depth, played or not, which changes no comparison."""
+    weight = 1.0
+    for step in range(simulation.root.depth):
+        simulation.gains[min(step, level), 0] -= weight * simulation.baseline
+        weight *= simulation.rules.discount if step >= level else 1.0
 
 
 @compiled

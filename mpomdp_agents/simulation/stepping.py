@@ -49,6 +49,7 @@ class Simulation(Struct):
     memory: Floats
     guided: bool
     gains: FloatMatrix  # by level, and one more for the rollout
+    baseline: float  # a tree counts each step's reward from this
     steps: int
     deepest: int
 

@@ -22,12 +22,13 @@ import mpomdp_agents
 import mpomdp_envs
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpomdp_agents.DeprivationWarning")
+SEARCH = {"prepare": 0}  # These tests are of the search alone.
 PROBLEMS = ["FFG", "MARS", "CaptureTarget"]
 MECHANISMS = {"local_credit": "reward_terms", "block_filter": "state_blocks", "use_guide": "guide"}
 
 
 def auto(env, **options):
-    return mpomdp_agents.make("auto", env, **{"simulations": 400, "seed": 0, **options})
+    return mpomdp_agents.make("auto", env, **{"simulations": 400, "seed": 0, **SEARCH, **options})
 
 
 def mean_return(env, name, episodes, **options):

@@ -1,0 +1,80 @@
+"""Whether two tallies could be samples of the same rules."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mpomdp_agents.auto.pieces.tallying import Tally, pool_counts, totals
+from mpomdp_envs.compiled import FloatMatrix
+from mpomdp_envs.compiled.structs import Longs
+
+_CLEAR = 4.5  # standard errors
+_CLEAR_IN_ONE_ROW = 5.5
+_SHARED_ROWS = 0.8  # Rare states are found in one sample and missed in another.
+_START_ROW = -1
+_ROUNDING = 1e-9
+
+
+class Signature(NamedTuple):
+    """For each row, the mean and variance of a few numbers that sum up an outcome."""
+
+    rows: Longs
+    samples: FloatMatrix  # one column
+    means: FloatMatrix
+    variances: FloatMatrix
+
+
+def signature_of(tally: Tally) -> Signature:
+    starts = tally.starts._replace(row=tally.starts.row + _START_ROW)
+    outcomes = pool_counts([starts, tally.steps])
+    rows, places = np.unique(outcomes.row, return_inverse=True)
+    samples = totals(places, outcomes.times)
+    # The next state shows a drift, and two scrambles of it and the observation show the rest.
+    scrambled = 0.754877 * outcomes.after + 2.399963 * outcomes.seen
+    numbers = (outcomes.after * 1.0, np.cos(scrambled), np.sin(3 * scrambled))
+    means = [totals(places, outcomes.times * number) / samples for number in numbers]
+    variances = [
+        totals(places, outcomes.times * (number - mean[places]) ** 2) / samples
+        for number, mean in zip(numbers, means, strict=True)
+    ]
+    spread = np.maximum(tally.sums[:, 2] / tally.sums[:, 0] - tally.rewards**2, 0)
+    means.append(np.append(0, tally.rewards))
+    variances.append(np.append(0, spread))
+    return Signature(rows, samples[:, None], np.stack(means, axis=1), np.stack(variances, axis=1))
+
+
+def alike(one: Signature, other: Signature) -> bool:
+    _, here, there = np.intersect1d(one.rows, other.rows, True, True)
+    if len(here) < _SHARED_ROWS * max(len(one.rows), len(other.rows)):
+        return False
+    gap, first, second = (
+        one.means[here] - other.means[there],
+        one.samples[here],
+        other.samples[there],
+    )
+    share = first / (first + second)
+    variance = share * one.variances[here] + (1 - share) * other.variances[there]
+    variance = (variance + share * (1 - share) * gap**2) * (1 / first + 1 / second)
+    differs = abs(gap) > _ROUNDING * abs(one.means[here])
+    scores = np.where(differs, gap, 0) / np.sqrt(variance + 1e-300)
+    count = max(int(differs.sum(axis=0).max()), 1)
+    return bool(
+        abs(scores).max() < _CLEAR_IN_ONE_ROW
+        and abs(scores.sum(axis=0)).max() < _CLEAR * math.sqrt(count)
+        and (scores**2).sum(axis=0).max() < count + _CLEAR * math.sqrt(2 * count) + _CLEAR**2
+    )
+
+
+def kinds_of(tallies: Sequence[Tally], shapes: Sequence[object]) -> list[list[int]]:
+    """The pieces that behave alike. Those of different `shapes` never do."""
+    signatures, kinds = list(map(signature_of, tallies)), list[list[int]]()
+    for piece, signature in enumerate(signatures):
+        for kind in kinds:
+            if shapes[kind[0]] == shapes[piece] and alike(signatures[kind[0]], signature):
+                kind.append(piece)
+                break
+        else:
+            kinds.append([piece])
+    return kinds

@@ -1,0 +1,143 @@
+"""From the solved pairs to the tables of one guide."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpomdp_agents.auto.pieces.backups import Plans
+from mpomdp_agents.auto.pieces.local import Moves
+from mpomdp_agents.auto.pieces.pairs import ALONE, Pair
+from mpomdp_agents.auto.pieces.site_guide import NONE, Assignment
+from mpomdp_agents.auto.pieces.structure import Sites
+from mpomdp_agents.auto.pieces.tallying import totals
+from mpomdp_envs.compiled import FloatMatrix
+from mpomdp_envs.compiled.structs import Longs
+from mpomdp_envs.model import Model
+
+_NEGLIGIBLE = 1e-6  # of the rewards' range
+
+
+def merge_pairs(
+    model: Model, max_cycles: int, sites: Sites, pairs: Sequence[Pair], solved: Sequence[Plans]
+) -> Assignment:
+    n_sites, n_actions = len(sites.entries), max(model.n_actions)
+    own = [_union([p.own_nodes for p in pairs if p.agent == a]) for a in range(model.n_agents)]
+    codes = [_union([p.site_codes for p in pairs if p.site == s]) for s in (*range(n_sites), ALONE)]
+    hidden = [np.searchsorted(codes[pair.site], pair.site_codes) for pair in pairs]
+    n_hidden = max(map(len, codes))
+    plans = _merge_plans(solved, hidden, n_actions, n_hidden)
+    horizon = len(plans.weights)
+    known_of = np.full((model.n_agents, max(map(len, own)), n_sites + 1), NONE)
+    resting = np.zeros((model.n_agents, n_sites + 1), np.int32)
+    priors, untended = np.zeros((n_sites, n_hidden)), np.zeros((horizon, n_sites, n_hidden))
+    drift = np.tile(np.eye(n_hidden), (n_sites, 1, 1))
+    alone = {pair.agent: pair for pair in pairs if pair.site == ALONE}
+    states, engages, offset = [], [], 0
+    for pair, places in zip(pairs, hidden, strict=True):
+        local, site = pair.local, pair.site
+        states.append(np.searchsorted(own[pair.agent], pair.own_nodes))
+        known_of[pair.agent, states[-1], site] = offset + np.arange(len(states[-1]))
+        offset += len(states[-1])
+        resting[pair.agent, site] = pair.at_rest % local.shape[1]
+        engages.append(_padded(pair.engages, n_actions))
+        if site != ALONE:
+            priors[site] = np.bincount(places, local.first_beliefs.sum(axis=0), n_hidden)
+            at_rest = _site_moves(pair) + 1e-12 * np.eye(len(places))
+            drift[site][np.ix_(places, places)] = at_rest / at_rest.sum(axis=1, keepdims=True)
+            solo, value = alone[pair.agent], np.zeros(len(places))
+            extra = pair.rewards[pair.at_rest] - solo.rewards[solo.at_rest]
+            for step in reversed(range(horizon)):
+                untended[step, site, places] = value = (
+                    extra + plans.moves.discount * at_rest @ value
+                )
+    # A state that the agent reaches only by serving a site takes the plans of its first.
+    known_of[:, :, ALONE] = np.where(
+        known_of[:, :, ALONE] == NONE, known_of.max(axis=2), known_of[:, :, ALONE]
+    )
+    firsts = [pair.local for pair in alone.values()]
+    return Assignment(
+        plans=plans,
+        known_of=known_of,
+        state_of=np.concatenate(states),
+        engages=np.concatenate(engages).ravel(),
+        observed=sites.observed,
+        observation_limits=model.observation_limits,
+        resting=resting,
+        drift=drift.reshape(-1, n_hidden)[
+            : None if (abs(drift - np.eye(n_hidden)) > 1e-9).any() else 0
+        ],
+        priors=priors,
+        untended=untended.reshape(-1, n_hidden),
+        first_bounds=np.cumsum([0, *(len(local.first_seen) for local in firsts)]),
+        first_seen=np.concatenate([local.first_seen for local in firsts]),
+        first_state=np.concatenate(
+            [
+                np.searchsorted(own[agent], pair.own_nodes[pair.local.first_known])
+                for agent, pair in alone.items()
+            ]
+        ),
+        max_cycles=max_cycles,
+        least=_NEGLIGIBLE * float(np.ptp(plans.rewards[plans.moves.allowed.ravel(), 0])),
+    )
+
+
+def _union(parts: Sequence[Longs]) -> Longs:
+    return np.unique(np.concatenate(parts))
+
+
+def _padded(array: np.ndarray, width: int) -> np.ndarray:
+    """Along its second axis."""
+    padding = [(0, 0), (0, width - array.shape[1]), *[(0, 0)] * (array.ndim - 2)]
+    return np.pad(array, padding)
+
+
+def _site_moves(pair: Pair) -> FloatMatrix:
+    """[hidden, hidden] while it is left alone."""
+    moves, size = pair.local.moves, pair.local.shape[2]
+    cells = slice(*moves.first_cell[moves.first_branch[pair.at_rest :][:2]])
+    found = totals(moves.before[cells] * size + moves.after[cells], moves.chance[cells], size**2)
+    return found.reshape(size, size)
+
+
+def _merge_plans(
+    plans: Sequence[Plans], hidden: Sequence[Longs], n_actions: int, n_hidden: int
+) -> Plans:
+    moves = [each.moves for each in plans]
+    first_known = np.cumsum([0, *(len(each.allowed) for each in moves)])
+    first_plan = np.cumsum([0, *(each.used for each in plans)])
+
+    def widened(values: FloatMatrix, places: Longs) -> FloatMatrix:
+        wide = np.zeros((len(values), n_hidden))
+        wide[:, places] = values
+        return wide
+
+    def by_choice(values: np.ndarray, of: Moves) -> np.ndarray:
+        values = _padded(values.reshape(*of.allowed.shape, -1), n_actions)
+        return values.reshape(-1, values.shape[2])
+
+    def bounds(counts: list[np.ndarray]) -> Longs:
+        return np.append(0, np.concatenate(counts).cumsum())
+
+    rewards = np.vstack(
+        [by_choice(widened(p.rewards, h), p.moves) for p, h in zip(plans, hidden, strict=True)]
+    )
+    return Plans(
+        moves=Moves(
+            allowed=np.vstack([_padded(each.allowed, n_actions) for each in moves]),
+            first_branch=bounds([by_choice(np.diff(each.first_branch), each) for each in moves]),
+            seen=np.concatenate([each.seen for each in moves]),
+            target=np.concatenate([m.target + k for m, k in zip(moves, first_known, strict=False)]),
+            first_cell=bounds([np.diff(each.first_cell) for each in moves]),
+            before=np.concatenate([h[m.before] for m, h in zip(moves, hidden, strict=True)]),
+            after=np.concatenate([h[m.after] for m, h in zip(moves, hidden, strict=True)]),
+            chance=np.concatenate([each.chance for each in moves]),
+            discount=moves[0].discount,
+        ),
+        rewards=rewards,
+        prices=rewards,  # Their weights are 0.
+        weights=plans[0].weights,
+        first=np.hstack([p.first + k for p, k in zip(plans, first_plan, strict=False)]),
+        last=np.hstack([p.last + k for p, k in zip(plans, first_plan, strict=False)]),
+        vectors=np.vstack([widened(p.vectors, h) for p, h in zip(plans, hidden, strict=True)]),
+        action=np.concatenate([each.action for each in plans]),
+    )

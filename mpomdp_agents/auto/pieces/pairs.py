@@ -1,0 +1,166 @@
+"""One agent and one site as a small problem, as if the agent had no other site to serve."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mpomdp_agents.auto.effort import Effort, UnfitError
+from mpomdp_agents.auto.pieces.drift import pool_drift
+from mpomdp_agents.auto.pieces.local import Local, local_problem
+from mpomdp_agents.auto.pieces.probing import ENDED, Contexts, Piece, Prober, fresh_seeds
+from mpomdp_agents.auto.pieces.structure import Sites
+from mpomdp_agents.auto.pieces.survey import Survey
+from mpomdp_agents.auto.pieces.tallying import MASKS, Tallier, Tally, distinct
+from mpomdp_envs.compiled import BoolMatrix, FloatMatrix, Floats
+from mpomdp_envs.compiled.structs import Bools, Longs
+from mpomdp_envs.runtime import Runtime
+
+ALONE = -1  # in place of a site: the agent's problem with no site at all
+_FIRST_SAMPLES, _MOST_SAMPLES = 8, 3000  # for each row
+_CONTEXTS, _REWARD_CONTEXTS, _MOST_REPEATS = 500, 16, 200
+_CLEAR = 3.0  # standard errors
+_NEVER = 1e7  # more than any influence
+
+
+class Pair(NamedTuple):
+    agent: int
+    site: int
+    local: Local
+    rewards: FloatMatrix  # [choice, hidden]
+    own_nodes: Longs  # by known part: the agent's own code and its mask
+    site_codes: Longs  # by hidden part
+    at_rest: int  # a choice that leaves the site alone
+    engages: BoolMatrix  # [known, action]: whether it observes the site or moves it
+
+
+def measure_pairs(
+    runtime: Runtime,
+    sites: Sites,
+    found: Survey,
+    max_cycles: int,
+    effort: Effort,
+    random: np.random.Generator,
+) -> list[Pair]:
+    """In the experiments, the other agents keep away from all sites as far as they can."""
+    model, calm = runtime.model, _calmness(sites, found)
+    chosen = random.permutation(len(found.allowed))[:_CONTEXTS]
+    resting = np.where(found.allowed[chosen], calm, -np.inf).argmax(axis=2).astype(np.int32)
+    contexts = Contexts(found.contexts.states[chosen], resting)
+    keys = [
+        (agent, site)
+        for agent in range(model.n_agents)
+        for site in (ALONE, *np.flatnonzero(sites.linked[agent]).tolist())
+    ]
+    entries = [*sites.entries, ()]
+    prober = Prober(runtime, [Piece(sites.own[i] + entries[site], (i,)) for i, site in keys])
+    wanted = [_actions_for(sites, calm, model.n_actions[i], i, site) for i, site in keys]
+    tallier, pairs = Tallier(prober, found, max_cycles, random, wanted), []
+    for piece, (agent, site) in enumerate(keys):
+        share, n_actions = effort.share(1 / (len(keys) - piece)), model.n_actions[agent]
+        n_codes = math.prod(int(model.state_sizes[entry]) for entry in entries[site])
+        observes = (sites.observed[agent, :n_actions] == site) & (site != ALONE)
+        tally = _tally(tallier, piece, n_codes, contexts, share)
+        opening = tally.rows[tally.rows // n_actions == tally.starts.after[0]] % n_actions
+        rest = int(opening[(calm[agent, opening] - _NEVER * observes[opening]).argmax()])
+        tally, moving = pool_drift(
+            tally, n_codes, n_actions, rest, observes & (model.likelihood is None)
+        )
+        is_own = np.arange(len(prober.pieces[piece].entries)) < len(sites.own[agent])
+        local = local_problem(prober, piece, tally, contexts, is_own)
+        own_nodes, site_codes = _parts(local, n_codes, agent)
+        at_rest = int(local.known[local.places(tally.starts.after[:1])[0]]) * n_actions + rest
+        engages = local.moves.allowed & observes
+        engages[local.known[local.places(moving // n_actions)], moving % n_actions] = True
+        rewards = local.table(_rewards(prober, piece, local, at_rest, contexts, share, random))
+        pairs.append(Pair(agent, site, local, rewards, own_nodes, site_codes, at_rest, engages))
+    return pairs
+
+
+def _parts(local: Local, n_site_codes: int, agent: int) -> tuple[Longs, Longs]:
+    own, codes = np.divmod(local.nodes // MASKS, n_site_codes)
+    own_nodes, site_codes = (np.zeros(count, np.int64) for count in local.shape[::2])
+    own_nodes[local.known], site_codes[local.hidden] = own * MASKS + local.nodes % MASKS, codes
+    if (own_nodes[local.known] // MASKS != own).any():
+        raise UnfitError(f"agent_{agent} cannot tell its own state from what it observes")
+    return own_nodes, site_codes
+
+
+def _calmness(sites: Sites, found: Survey) -> np.ndarray:
+    """[agent, action]: higher for those that have less to do with any site."""
+    entries = [entry for site in sites.entries for entry in site]
+    return np.asarray(-found.influence[:, :, entries].max(axis=2) - _NEVER * (sites.observed >= 0))
+
+
+def _actions_for(sites: Sites, calm: np.ndarray, n_actions: int, agent: int, site: int) -> Bools:
+    """Those that look at no other site, and one that does if the agent has no way to rest."""
+    observed = sites.observed[agent, :n_actions]
+    wanted = (observed < 0) | (observed == site)
+    if (observed >= 0).all():
+        wanted[np.where(wanted, -np.inf, calm[agent, :n_actions]).argmax()] = True
+    return wanted
+
+
+def _tally(
+    tallier: Tallier, piece: int, n_site_codes: int, contexts: Contexts, effort: Effort
+) -> Tally:
+    """Other agents change the site too, so any of its states may go with any of the agent's."""
+    (tally,) = tallier.tally([piece], contexts, _FIRST_SAMPLES, effort)
+    nodes = np.unique(tally.rows // tallier.n_actions[piece])
+    codes = nodes // MASKS % n_site_codes * MASKS
+    crossed = np.unique(np.add.outer(np.unique(nodes - codes), np.unique(codes)))
+    outcomes = [tally.steps.after] + [tally.steps.seen] * (tallier.prober.model.likelihood is None)
+    certain = len(distinct(tally.steps.row, *outcomes)[0]) == len(tally.rows)
+    # A few rows may only seem certain, but then they are cheap to sample again.
+    each = len(tally.rows) * len(crossed) / len(nodes) * tallier.prober.cost()
+    samples = effort.share(0.05 if certain else 0.5).affords(each, _MOST_SAMPLES)
+    if samples <= _FIRST_SAMPLES and len(crossed) == len(nodes):
+        return tally
+    samples = max(samples, _FIRST_SAMPLES)
+    reached_the_end = not np.isin(tally.steps.after, np.append(nodes, ENDED)).all()
+    steps = 1 if reached_the_end else None
+    return tallier.tally([piece], contexts, samples, effort, [crossed], steps)[0]
+
+
+def _rewards(
+    prober: Prober,
+    piece: int,
+    local: Local,
+    at_rest: int,
+    contexts: Contexts,
+    effort: Effort,
+    random: np.random.Generator,
+) -> Floats:
+    """The team's, by row. What an action gains from another site is counted at its worst.
+
+    That site is no part of this problem, where such a gain could be had again and again.
+    """
+    nodes, actions = np.divmod(local.rows, local.shape[1])
+    choices = local.known[local.places(nodes)] * local.shape[1] + actions
+    _, firsts, places = np.unique(choices, return_index=True, return_inverse=True)
+    resting = firsts[places[np.argmax(choices == at_rest)]]
+    count = min(_REWARD_CONTEXTS, len(contexts.states))
+
+    def sample(rows: Longs) -> np.ndarray:
+        """[context, row], all under the same noise."""
+        effort.spend(count * len(rows) * prober.cost())
+        seeds = fresh_seeds(random, count).repeat(len(rows))
+        codes, chosen = (
+            np.tile(column[rows], count)[:, None] for column in (nodes // MASKS, actions)
+        )
+        probes = prober.step(
+            contexts, np.arange(count).repeat(len(rows)), seeds, piece, codes, chosen
+        )
+        return probes.rewards.reshape(count, len(rows))
+
+    everything = np.arange(len(nodes))
+    repeats = [sample(everything)]
+    some = random.permutation(len(nodes))[:200]
+    certain = np.array_equal(sample(some), repeats[0][:, some])
+    more = effort.affords(count * len(nodes) * prober.cost(), _MOST_REPEATS)
+    repeats += [sample(everything) for _ in range(0 if certain else max(more, 1))]
+    gains = np.array([each[:, firsts] - each[:, resting, None] for each in repeats])
+    error = np.sqrt(gains.var(axis=0).mean(axis=0) / max(len(repeats) - 1, 1))
+    by_context = gains.mean(axis=0)
+    windfall = np.maximum(by_context.mean(axis=0) - by_context.min(axis=0) - _CLEAR * error, 0)
+    return np.asarray(np.mean(repeats, axis=(0, 1)) - windfall[places])

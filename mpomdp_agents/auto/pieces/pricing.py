@@ -1,0 +1,182 @@
+"""What a piece's state and action are worth to the rest of the team, while that follows its plans.
+
+An experiment repeats a step of an episode with one piece overwritten, and the same noise. What
+changes outside the piece's own terms is its effect. A shared loss may be far too rare to average
+state by state, so the price is a product of three things, each measured from many experiments:
+a shape for each kind of piece, a scale for each piece, and a weight for each step.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mpomdp_agents.auto.pieces.local import Local
+from mpomdp_agents.auto.pieces.probing import ENDED, Contexts, Prober, digits_of
+from mpomdp_agents.auto.pieces.regression import fit_tree
+from mpomdp_agents.auto.pieces.tallying import MASKS, Tally, distinct, moments, totals
+from mpomdp_agents.auto.pieces.team_play import Played
+from mpomdp_envs.compiled import Floats
+from mpomdp_envs.compiled.structs import Longs
+
+_FOCUS = 0.5  # the share of experiments that go where the shape is far from its usual value
+_LEAST_RATIO = 1 / 100  # An estimate counts as at least this share of the price before it.
+_FIRST_PACE, _SLOWING, _LEAST_PACE = 0.45, 0.6, 0.12
+_LEAST_WEIGHT = 0.05
+_SMOOTHING = 0.07  # of the horizon
+_ROUNDING = 1e-9
+
+
+class Kind:
+    """Pieces that behave alike. A move is one of their rows, and a code that followed it."""
+
+    def __init__(self, prober: Prober, members: list[int], tally: Tally, local: Local) -> None:
+        self.members, self.local, self.rewards = members, local, local.table(tally.rewards)
+        model, piece = prober.model, prober.pieces[members[0]]
+        place = np.searchsorted(tally.rows, tally.steps.row)
+        after = np.where(tally.steps.after == ENDED, ENDED, tally.steps.after // MASKS)
+        firsts, groups = distinct(place, after)
+        self._place, after = place[firsts], after[firsts]
+        self._span = int(np.prod(piece.sizes(model))) + 1
+        self._keys = self._place * self._span + after
+        self._chance = totals(groups, tally.steps.times) / tally.sums[self._place, 0]
+        nodes, self.choices = np.divmod(tally.rows, local.shape[1])
+        self.codes = nodes // MASKS
+        self.features = np.hstack(
+            [
+                digits_of(self.codes[self._place], piece.sizes(model)),
+                digits_of(self.choices[self._place], piece.action_sizes(model)),
+                digits_of(np.maximum(after, 0), piece.sizes(model)),
+                (after == ENDED)[:, None],
+            ]
+        )
+        self.shape = np.zeros(len(firsts))  # by move, with a range of 1 unless it is all zeros
+
+    def shape_by_row(self) -> Floats:
+        return totals(self._place, self._chance * self.shape)
+
+    def draw_rows(self, count: int, random: np.random.Generator) -> Longs:
+        shape = self.shape_by_row()
+        unusual = abs(shape - np.median(shape)) + _ROUNDING
+        chances = _FOCUS * unusual / unusual.sum() + (1 - _FOCUS) / len(shape)
+        return random.choice(len(shape), count, p=chances)
+
+    def moves_of(self, places: Longs, after: Longs) -> Longs:
+        """-1 for one that the tally lacks."""
+        keys = places * self._span + after
+        moves = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+        return np.where(self._keys[moves] == keys, moves, -1)
+
+
+class Effects(NamedTuple):
+    """One row for each experiment."""
+
+    piece: Longs
+    step: Longs
+    move: Longs
+    effect: Floats
+
+
+def measure_effects(
+    prober: Prober,
+    kind: Kind,
+    played: Played,
+    rows: Longs,
+    at_stake: Floats,
+    random: np.random.Generator,
+) -> Effects:
+    """Repeat these rows of `played`. Ending the episode at a step loses `at_stake[step]`."""
+    pieces, places = random.choice(kind.members, len(rows)), kind.draw_rows(len(rows), random)
+    probes = prober.step(
+        Contexts(played.states, played.actions),
+        rows,
+        played.seeds[rows],
+        pieces[:, None],
+        kind.codes[places, None],
+        kind.choices[places, None],
+    )
+    steps, before = played.steps[rows], played.rewards[rows]
+    effect = (probes.rewards - probes.own[:, 0]) - (before - played.own[rows, pieces])
+    effect[
+        abs(effect) <= _ROUNDING * (abs(probes.rewards) + abs(before) + abs(probes.own[:, 0]))
+    ] = 0
+    effect -= (probes.ended.astype(float) - played.ended[rows]) * at_stake[steps]
+    moves = kind.moves_of(places, probes.after[:, 0])
+    kept = moves >= 0
+    return Effects(pieces[kept], steps[kept], moves[kept], effect[kept])
+
+
+class Prices:
+    """They start high, where the team is too careful, and come down to where they justify
+    themselves. Starting low, a team that has given up finds no gain in any one piece's care."""
+
+    def __init__(self, kinds: Sequence[Kind], horizon: int) -> None:
+        self._kinds = kinds
+        self.scales = np.zeros(sum(len(kind.members) for kind in kinds))  # by piece
+        self.weights = np.ones(horizon)
+        self.largest_effect = 0.0
+        self._pace, self._drift = _FIRST_PACE, 0.0
+
+    def revise(
+        self,
+        measured: Sequence[Effects],
+    ) -> None:
+        """`measured` is by kind. The prices move part of the way there, in ratio."""
+        wanted = self.scales.copy()
+        found, expected = np.zeros(len(self.weights)), np.zeros(len(self.weights))
+        for kind, effects in zip(self._kinds, measured, strict=True):
+            self.largest_effect = max(self.largest_effect, abs(effects.effect).max(initial=0))
+            was_priced = kind.shape.any()
+            _reshape(kind, effects)
+            shape = kind.shape[effects.move]
+            if len(shape) == 0 or np.ptp(shape) == 0:
+                continue
+            shape = shape - shape.mean()
+            effect = effects.effect - effects.effect.mean()
+            slopes = _slopes(np.searchsorted(kind.members, effects.piece), shape, effect, kind)
+            if not was_priced:
+                # As if the piece were always the one that tips the balance.
+                self.scales[kind.members] = wanted[kind.members] = abs(
+                    effects.effect[effects.effect != 0]
+                ).mean()
+                continue
+            wanted[kind.members] = slopes
+            found += totals(effects.step, shape * effect, len(found))
+            expected += totals(effects.step, shape**2, len(found)) * slopes.mean()
+        ratios = np.divide(wanted, self.scales, np.ones(len(wanted)), where=self.scales > 0)
+        drift = float(np.log(_towards(ratios, 1)).sum())
+        if drift * self._drift < 0:  # They have overshot.
+            self._pace = max(self._pace * _SLOWING, _LEAST_PACE)
+        self.scales, self._drift = self.scales * _towards(ratios, self._pace), drift
+        if expected.sum() > 0:
+            distance = np.subtract.outer(*[np.arange(len(found))] * 2) / (_SMOOTHING * len(found))
+            nearby = np.exp(-(distance**2) / 2) + _ROUNDING
+            weights = np.maximum((nearby @ found) / (nearby @ expected), _LEAST_WEIGHT)
+            self.weights = self.weights * _towards(weights / self.weights, self._pace / 2)
+            self.weights /= self.weights.mean()
+
+
+def _towards(ratios: Floats, pace: float) -> Floats:
+    return np.clip(ratios, _LEAST_RATIO, 1 / _LEAST_RATIO) ** pace
+
+
+def _reshape(kind: Kind, effects: Effects) -> None:
+    """Blend in what these experiments show, if they show anything."""
+    sums = moments(effects.move, effects.effect, len(kind.shape))
+    fitted = fit_tree(kind.features, sums) if effects.effect.any() else kind.shape
+    if np.ptp(fitted) > 0:
+        blend = kind.shape + (fitted - np.median(fitted)) / np.ptp(fitted)
+        kind.shape = blend / max(np.ptp(blend), _ROUNDING)
+
+
+def _slopes(member: Longs, shape: Floats, effect: Floats, kind: Kind) -> Floats:
+    """Of the effect on the shape, by member. They differ only as far as noise does not explain."""
+    common, count = (shape @ effect) / (shape @ shape), len(kind.members)
+    spread = np.maximum(totals(member, shape**2, count), _ROUNDING)
+    surplus = shape * (effect - common * shape)
+    gaps, noise = (
+        totals(member, surplus, count) / spread,
+        (surplus @ surplus) / (shape @ shape) / spread,
+    )
+    real = max(float(np.mean(gaps**2) - np.mean(noise) * (1 + 3 / np.sqrt(count))), 0.0)
+    return np.asarray(common + gaps * real / (real + noise + 1e-300))

@@ -1,0 +1,231 @@
+"""A guide for a team whose agents each look after a piece of the state, alone or in small groups.
+
+Each piece is solved alone. What ties them together, such as a loss when too many have failed, is
+a price on each piece's states. The prices and the plans are revised in turn until they agree.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpomdp_agents.auto.effort import Effort, UnfitError
+from mpomdp_agents.auto.pieces.likeness import alike, kinds_of, signature_of
+from mpomdp_agents.auto.pieces.local import local_problem
+from mpomdp_agents.auto.pieces.pricing import Effects, Kind, Prices, measure_effects
+from mpomdp_agents.auto.pieces.probing import ENDED, Contexts, Piece, Prober, fresh_seeds
+from mpomdp_agents.auto.pieces.solving import MAX_HORIZON, Solved, solve_along_walks
+from mpomdp_agents.auto.pieces.survey import Survey
+from mpomdp_agents.auto.pieces.tallying import Tallier, Tally, pool_tallies
+from mpomdp_agents.auto.pieces.team_play import plan_graph, play_team
+from mpomdp_envs.compiled import Floats, IntMatrix
+from mpomdp_envs.compiled.structs import Longs
+from mpomdp_envs.runtime import Runtime
+
+_FIRST_SAMPLES, _ENOUGH_SAMPLES, _MOST_SAMPLES = 8, 2000, 30_000  # for each row
+_ROUNDS = 11
+_MOST_STEPS = 500_000  # played in one round
+_NUMBERS_AT_ONCE = 1_000_000
+_WORK_PER_KIND = 8_000_000  # in revising its prices
+_KEPT_CONTEXTS = 2000
+_SCALE_STEP = 1.3  # Pieces of a kind share a solution if their scales are about this close.
+_CLEAR = 3.0  # standard errors by which an earlier round must beat the last
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class SeparateGuide:
+    pieces: tuple[Piece, ...]
+    solved: tuple[Solved, ...]  # by piece
+    backdrop: IntMatrix  # states, for the entries that are in no piece
+    largest_effect: float  # of one piece on the rest, in one step
+    independent: bool  # whether no experiment showed one piece to affect another
+    spread: float  # between the best and the worst return seen
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "SeparateGuide":
+        return self
+
+    def __str__(self) -> str:
+        kinds = len({id(each.local) for each in self.solved})
+        tied = "that are independent" if self.independent else "that affect each other"
+        return f"{len(self.pieces)} pieces of {kinds} kind{'s' * (kinds > 1)}, {tied}"
+
+
+class _Round(NamedTuple):
+    solved: tuple[Solved, ...]
+    returns: Floats
+    contexts: Contexts
+
+
+def make_separate_guide(
+    runtime: Runtime,
+    pieces: Sequence[Piece],
+    found: Survey,
+    max_cycles: int,
+    effort: Effort,
+    random: np.random.Generator,
+) -> SeparateGuide:
+    maker = _Maker(Prober(runtime, pieces), found, max_cycles, random)
+    everyone = list(range(len(pieces)))
+    rough = maker.tallier.tally(everyone, found.contexts, _FIRST_SAMPLES, effort.share(0.3))
+    tallies, alone = maker.measure(rough, found.contexts, effort.share(0.35))
+    # How a piece moves may depend on what the others do, which so far they did at random.
+    may_shift, shifted = alone and len(pieces) > 1, False
+    rounds = maker.negotiate(tallies, found.contexts, effort.share(0.5 if may_shift else 1))
+    if may_shift:
+        contexts = _best_of(rounds).contexts
+        again = maker.measure(tallies, contexts, effort.share(0.4))[0]
+        if shifted := not all(map(alike, map(signature_of, tallies), map(signature_of, again))):
+            rounds += maker.negotiate(again, contexts, effort)
+    best = _best_of(rounds)
+    return SeparateGuide(
+        pieces=tuple(pieces),
+        solved=best.solved,
+        backdrop=best.contexts.states[:100].copy(),
+        largest_effect=maker.largest_effect,
+        independent=not shifted and maker.largest_effect == 0,
+        spread=max(float(np.ptp(best.returns)), maker.largest_effect),
+    )
+
+
+def _best_of(rounds: Sequence[_Round]) -> _Round:
+    """A rare loss makes returns far noisier than prices, so the last round wins if in doubt."""
+    best = rounds[-1]
+    for other in reversed(rounds[:-1]):
+        count = min(len(other.returns), len(best.returns))
+        leads = other.returns[:count] - best.returns[:count]
+        if leads.mean() > _CLEAR * leads.std() / math.sqrt(count) + np.ptp(best.returns) / count:
+            best = other
+    return best
+
+
+class _Maker:
+    def __init__(
+        self, prober: Prober, found: Survey, max_cycles: int, random: np.random.Generator
+    ) -> None:
+        horizon = min(max_cycles, MAX_HORIZON)
+        self._prober, self._horizon, self._random = prober, horizon, random
+        self.tallier = Tallier(prober, found, max_cycles, random)
+        self._seeds = fresh_seeds(random, _MOST_STEPS // horizon + 1)  # the same in every round
+        self.largest_effect = 0.0
+
+    def measure(
+        self, rough: Sequence[Tally], contexts: Contexts, effort: Effort
+    ) -> tuple[list[Tally], bool]:
+        """The tallies, and whether each piece was overwritten alone, which is more faithful."""
+        count, n_rows = len(rough), max(len(tally.rows) for tally in rough)
+        ends = any((tally.steps.after == ENDED).any() for tally in rough)
+
+        def affordable(at_once: int) -> int:
+            # More samples find more states, so some of the effort is kept for those.
+            each = math.ceil(count / at_once) * n_rows * self._prober.cost(at_once)
+            return effort.share(0.6).affords(each, _MOST_SAMPLES)
+
+        # With many pieces overwritten, one of them would usually end the episode for all.
+        sizes = [1] if ends else range(1, count + 1)
+        at_once = next((size for size in sizes if affordable(size) >= _ENOUGH_SAMPLES), sizes[-1])
+        samples, tallies = affordable(at_once), []
+        if samples < _FIRST_SAMPLES:
+            raise UnfitError("its pieces have too many states to measure within the budget")
+        for team in np.array_split(np.arange(count), math.ceil(count / at_once)):
+            tallies += self.tallier.tally(team.tolist(), contexts, samples, effort)
+        return tallies, at_once == 1
+
+    def negotiate(
+        self, tallies: Sequence[Tally], contexts: Contexts, effort: Effort
+    ) -> list[_Round]:
+        kinds = self._kinds(tallies, contexts)
+        prices, rounds = Prices(kinds, self._horizon), list[_Round]()
+        at_stake = np.zeros(self._horizon)
+        for number in range(_ROUNDS):
+            share = effort.share(1 / (_ROUNDS + 2 - number))
+            solved = self._solve(kinds, prices, rounds, share.share(0.4))
+            played, effects = self._play(kinds, solved, at_stake, share)
+            rounds.append(played)
+            prices.revise(effects)
+            effort.spend(_WORK_PER_KIND * len(kinds))
+            self.largest_effect = max(self.largest_effect, prices.largest_effect)
+            if effort.left <= 0 or (number > 0 and not prices.scales.any()):
+                break
+        share = effort.share(1 if prices.scales.any() else 0.4)
+        solved = self._solve(kinds, prices, rounds, share.share(0.6))
+        return [*rounds, self._play([], solved, at_stake, share)[0]]
+
+    def _kinds(self, tallies: Sequence[Tally], contexts: Contexts) -> list[Kind]:
+        prober, model, kinds = self._prober, self._prober.model, []
+        shapes = [
+            (piece.sizes(model), piece.action_sizes(model), piece.observation_sizes(model))
+            for piece in prober.pieces
+        ]
+        for members in kinds_of(tallies, shapes):
+            tally = pool_tallies([tallies[piece] for piece in members])
+            local = local_problem(prober, members[0], tally, contexts)
+            kinds.append(Kind(prober, members, tally, local))
+        return kinds
+
+    def _solve(
+        self, kinds: Sequence[Kind], prices: Prices, rounds: Sequence[_Round], effort: Effort
+    ) -> tuple[Solved, ...]:
+        groups = [(kind, own) for kind in kinds for own in _by_scale(kind.members, prices.scales)]
+        solved: dict[int, Solved] = {}
+        for done, (kind, members) in enumerate(groups):
+            result = solve_along_walks(
+                kind.local,
+                kind.rewards,
+                kind.local.table(kind.shape_by_row() * prices.scales[members].mean()),
+                prices.weights,
+                rounds[-1].solved[members[0]] if rounds else None,
+                effort.share(1 / (len(groups) - done)),
+                self._random,
+            )
+            solved |= dict.fromkeys(members.tolist(), result)
+        return tuple(solved[piece] for piece in sorted(solved))
+
+    def _play(
+        self, kinds: Sequence[Kind], solved: tuple[Solved, ...], at_stake: Floats, effort: Effort
+    ) -> tuple[_Round, list[Effects]]:
+        """Play episodes, and try each step again on one of the `kinds`. It updates `at_stake`."""
+        prober, horizon, graph = self._prober, self._horizon, plan_graph(solved)
+        n_pieces = len(solved)
+        each = horizon * (prober.cost(n_pieces // 3) + bool(kinds) * prober.cost(4))
+        seeds = self._seeds[: max(effort.affords(each), 20)]
+        width = len(prober.model.state_sizes) + prober.model.n_agents
+        at_once = max(1, int(min(_NUMBERS_AT_ONCE / (horizon * width), 1e8 / each)))
+        shares = np.array([len(kind.members) for kind in kinds]).cumsum() / n_pieces
+        returns, effects = [], [list[Effects]() for _ in kinds]
+        for low in range(0, len(seeds), at_once):
+            played = play_team(prober, graph, seeds[low : low + at_once], horizon)
+            effort.spend(each * len(played.returns))
+            returns.append(played.returns)
+            if low == 0:
+                kept = self._random.permutation(played.used)[:_KEPT_CONTEXTS]
+                contexts = Contexts(played.states[kept], played.actions[kept])
+                at_stake[:] = _later_rewards(
+                    played.steps, played.rewards - played.own.mean(axis=1), prober, horizon
+                )
+            order = self._random.permutation(played.used)
+            parts = np.split(order, (shares[:-1] * played.used).astype(int))
+            for kind, rows, found in zip(kinds, parts, effects, strict=False):
+                found.append(measure_effects(prober, kind, played, rows, at_stake, self._random))
+        joined = [Effects(*map(np.concatenate, zip(*found, strict=True))) for found in effects]
+        return _Round(solved, np.concatenate(returns), contexts), joined
+
+
+def _later_rewards(steps: Longs, rewards: Floats, prober: Prober, horizon: int) -> Floats:
+    """By step: what an episode that goes on past it earns afterwards, on average."""
+    counts, totals = np.bincount(steps, None, horizon), np.bincount(steps, rewards, horizon)
+    later, total = np.zeros(horizon), 0.0
+    for step in range(horizon - 1, 0, -1):
+        total = prober.model.discount * (totals[step] + total)
+        later[step - 1] = total / max(counts[step], 1)
+    return later
+
+
+def _by_scale(members: Sequence[int], scales: Floats) -> list[Longs]:
+    groups: list[list[int]] = []
+    for piece in sorted(members, key=scales.__getitem__):
+        if not groups or scales[piece] > _SCALE_STEP * scales[groups[-1][0]]:
+            groups.append([])
+        groups[-1].append(piece)
+    return [np.array(group) for group in groups]

@@ -1,0 +1,188 @@
+"""Acting on solved pieces, with an exact belief about each."""
+
+import dataclasses
+import functools
+import time
+from typing import Any
+
+import numpy as np
+
+from mpomdp_agents.auto.methods import MadeGuide
+from mpomdp_agents.auto.pieces.piece_belief import (
+    PieceBelief,
+    belief_over,
+    draw_codes,
+    first_belief,
+    next_belief,
+)
+from mpomdp_agents.auto.pieces.probing import codes_of, digits_of, observed_entries
+from mpomdp_agents.auto.pieces.reconciling import Reconciler
+from mpomdp_agents.auto.pieces.separate import SeparateGuide
+from mpomdp_agents.auto.pieces.solving import stage_of
+from mpomdp_agents.auto.pieces.tallying import joint_mask
+from mpomdp_agents.beliefs.belief import Belief
+from mpomdp_agents.beliefs.tracker import read_belief
+from mpomdp_agents.options import Part
+from mpomdp_agents.policies.base import Policy
+from mpomdp_agents.policies.search_info import RootTable, SearchInfo
+from mpomdp_agents.simulation.budget import deadline_after
+from mpomdp_envs.compiled import Floats, IntMatrix, Ints
+from mpomdp_envs.compiled.rng import own_generator
+from mpomdp_envs.model import Model
+
+_SHOWN_STATES = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Pieces(MadeGuide):
+    name = "pieces"
+    guide: SeparateGuide
+    reach: float = 0.0  # A piece's choice is checked against those that it values this much less.
+
+    def alone(self, model: Model, max_cycles: int, seed: int | None) -> Policy:
+        return SeparatePolicy(self.guide, model, max_cycles, seed)
+
+    def policy(
+        self, model: Model, max_cycles: int, seed: int | None, given: dict[str, Any]
+    ) -> "SeparatePolicy":
+        policy = SeparatePolicy(self.guide, model, max_cycles, seed)
+        if self.reach:
+            policy.reconcile(self.reach, given.get("simulations"), given.get("time_limit"))
+        return policy
+
+    def decision_cost(self) -> float:
+        return 25_000 * len(self.guide.pieces)
+
+
+class SeparatePolicy(Policy):
+    def __init__(
+        self, guide: SeparateGuide, model: Model, max_cycles: int, seed: int | None
+    ) -> None:
+        super().__init__(model, max_cycles, seed)
+        self._guide, self._runtime = guide, model.bind()
+        self._locals = [solved.local for solved in guide.solved]
+        # A piece's code for the team's observations or actions is a weighted sum of them.
+        self._per_observation = np.zeros(model.observation_limits.shape, np.int64)
+        self._per_action, self._piece_of = np.zeros((2, model.n_agents), np.int64)
+        for index, piece in enumerate(guide.pieces):
+            agents = list(piece.agents)
+            self._per_observation[observed_entries(model, piece)] = _strides(
+                piece.observation_sizes(model)
+            )
+            self._per_action[agents], self._piece_of[agents] = (
+                _strides(piece.action_sizes(model)),
+                index,
+            )
+        self.reconciler: Reconciler | None = None
+        self._time_limit: float | None = None
+        self.reset()
+
+    def reconcile(self, reach: float, simulations: int | None, time_limit: float | None) -> None:
+        """From now on, check the pieces' choices against each other on the simulator."""
+        self.reconciler = Reconciler(
+            self._guide, self._runtime, reach, simulations, time_limit is not None
+        )
+        self._time_limit, self._parts = time_limit, {Part.BUDGET}
+
+    def reset(self, seed: int | None = None) -> None:
+        super().reset(seed)
+        self._beliefs: list[PieceBelief] = []
+        self._deprivations = 0
+
+    @property
+    def belief(self) -> Belief:
+        """A sample of the belief at the last decision, in which the pieces are independent.
+
+        Assign `(states, weights)` to replace it: each piece takes its own marginal.
+        """
+        if not self._beliefs:
+            raise RuntimeError("there is no belief before the episode's first decision")
+        random = own_generator(0)  # Looking must not change what the policy does next.
+        states = np.resize(self._guide.backdrop, (_SHOWN_STATES, self._guide.backdrop.shape[1]))
+        for piece, local, belief in zip(
+            self._guide.pieces, self._locals, self._beliefs, strict=True
+        ):
+            codes = draw_codes(local, belief, _SHOWN_STATES, random)
+            states[:, list(piece.entries)] = digits_of(codes, piece.sizes(self.model))
+        return Belief(self._runtime.decode(states), np.full(_SHOWN_STATES, 1 / _SHOWN_STATES))
+
+    @belief.setter
+    def belief(self, belief: Any) -> None:
+        (states, weights), beliefs = read_belief(self._runtime, belief), []
+        for piece, local in zip(self._guide.pieces, self._locals, strict=True):
+            codes = codes_of(states[:, list(piece.entries)], piece.sizes(self.model))
+            if (own := belief_over(local, codes[weights > 0], weights[weights > 0])) is None:
+                raise ValueError(
+                    f"the belief gives the state entries {list(piece.entries)} values that no "
+                    "episode reaches, so auto has no plan for them: make it with prepare=0"
+                )
+            beliefs.append(own)
+        self._beliefs = beliefs
+
+    def _begin(self, observations: IntMatrix) -> None:
+        if not self._beliefs:
+            self._believe(list(map(first_belief, self._locals, self._seen(observations))))
+
+    def _update(self, actions: Ints, observations: IntMatrix) -> None:
+        choices, seen = self._by_piece(actions * self._per_action), self._seen(observations)
+        self._believe(list(map(next_belief, self._locals, self._beliefs, choices, seen)))
+
+    def _believe(self, beliefs: list[PieceBelief]) -> None:
+        self._beliefs = beliefs
+        self._deprivations += any(belief.surprised for belief in beliefs)
+
+    def _seen(self, observations: IntMatrix) -> list[int]:
+        return self._by_piece((observations * self._per_observation).sum(axis=1))
+
+    def _by_piece(self, by_agent: np.ndarray) -> list[int]:
+        return list(map(int, np.bincount(self._piece_of, by_agent).tolist()))
+
+    def _decide(self, observations: IntMatrix) -> Ints:
+        started, model, guide = time.perf_counter(), self.model, self._guide
+        stage = stage_of(len(guide.solved[0].plans.weights), self._steps, self.max_cycles)
+        values = [
+            solved.action_values(stage, belief.known, belief.chances)
+            for solved, belief in zip(guide.solved, self._beliefs, strict=True)
+        ]
+        if model.mask is not None:  # After a surprise, a piece may be wrong about its mask.
+            masks = self._runtime.masks(observations[None])[0]
+            for piece, own in zip(guide.pieces, values, strict=True):
+                own[:] = np.where(joint_mask(model, piece, masks), np.nan_to_num(own), -np.inf)
+        choices, simulations = np.array([own.argmax() for own in values]), 0
+        if self.reconciler is not None:
+            deadline = deadline_after(started, self._time_limit)
+            simulations = self.reconciler.improve(
+                choices, values, self._beliefs, stage, deadline, self._random
+            )
+        self.last_search = SearchInfo(
+            simulations=simulations,
+            seconds=time.perf_counter() - started,
+            value=float(
+                np.mean([own[choice] for own, choice in zip(values, choices, strict=True)])
+            ),
+            depth=1,
+            steps=simulations,
+            deprivations=self._deprivations,
+            _root=functools.partial(_root_table, guide, model.n_actions, values),
+        )
+        return (choices[self._piece_of] // self._per_action % model.action_limits).astype(np.int32)
+
+
+def _strides(sizes: list[int]) -> np.ndarray:
+    return codes_of(np.eye(len(sizes), dtype=np.int64), sizes)
+
+
+def _root_table(
+    guide: SeparateGuide, n_actions: Any, values: list[Floats], column: str
+) -> RootTable:
+    table: RootTable = {}
+    for piece, own in zip(guide.pieces, values, strict=True):
+        choices = zip(
+            np.ndindex(*(n_actions[agent] for agent in piece.agents)), own.tolist(), strict=True
+        )
+        table[piece.agents] = {
+            actions: value if column == "value" else 0
+            for actions, value in choices
+            if value > -np.inf
+        }
+    return table

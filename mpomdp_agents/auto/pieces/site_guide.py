@@ -1,0 +1,266 @@
+"""A guide for agents that choose between sites: match them up, and follow each pair's plans.
+
+Its memory is the step, each agent's known state, each site's belief, and then working space.
+"""
+
+import numpy as np
+
+from mpomdp_agents.auto.pieces.backups import Plans, action_value, action_values, best_plan, follow
+from mpomdp_agents.auto.pieces.solving import stage_of
+from mpomdp_envs.compiled import FloatMatrix, Floats, IntMatrix, Ints, Rng, Struct
+from mpomdp_envs.compiled.functions import compiled, compiled_view
+from mpomdp_envs.compiled.structs import Bools, IntCube, Longs
+from mpomdp_envs.runtime.calls import copy
+
+NONE = -1
+_STEP, _AGENTS = range(2)
+
+
+class Assignment(Struct):
+    """All pairs are one problem, with their known parts side by side. Site -1 is being alone."""
+
+    plans: Plans
+    known_of: IntCube  # [agent, the agent's state, site]: the pair's known part, or NONE
+    state_of: Ints  # by known part
+    engages: Bools  # by choice: whether it observes the site or moves it
+    observed: IntMatrix  # [agent, action]: a site, or -1
+    observation_limits: IntMatrix
+    resting: IntMatrix  # [agent, site]: an action that leaves the site alone
+    drift: (
+        FloatMatrix  # [site * hidden parts + hidden, hidden] when left alone; empty if none moves
+    )
+    priors: FloatMatrix  # [site, hidden]
+    untended: FloatMatrix  # [step * sites + site, hidden]: what a site that is left alone adds
+    first_bounds: Ints  # by agent, and one more
+    first_seen: Longs
+    first_state: Ints
+    max_cycles: int
+    # An agent goes where `urgency` times what waiting would lose, plus `worth` times what serving
+    # gains, is highest. On its way, the sites that nobody serves count for `regard` each.
+    urgency: float
+    worth: float
+    regard: float
+    scouts: bool  # Whether an agent with no site to serve looks at those that others may.
+    least: float  # The score below which a site is not worth serving.
+
+
+def memory_size(guide: Assignment) -> int:
+    (n_agents, n_actions), (n_sites, n_hidden) = guide.observed.shape, guide.priors.shape
+    matching = n_agents + n_sites + n_agents * n_sites
+    return int(
+        _AGENTS + n_agents + (n_sites + 2) * n_hidden + matching + max(3 * n_actions, n_hidden)
+    )
+
+
+@compiled_view
+def _belief(guide: Assignment, memory: Floats, site: int) -> Floats:
+    """Past the last site come that of being alone, and a spare one."""
+    first = _AGENTS + len(guide.observed) + site * guide.priors.shape[1]
+    return memory[first : first + guide.priors.shape[1]]
+
+
+@compiled_view
+def _knowns(guide: Assignment, memory: Floats, agent: int) -> Ints:
+    """By site, the known part of the agent's pair with it."""
+    return guide.known_of[agent, int(memory[_AGENTS + agent])]
+
+
+@compiled
+def _seen(guide: Assignment, observations: IntMatrix, agent: int) -> int:
+    code = 0
+    for entry in range(observations.shape[1]):
+        if guide.observation_limits[agent, entry]:
+            code = code * guide.observation_limits[agent, entry] + observations[agent, entry]
+    return code
+
+
+@compiled
+def start(guide: Assignment, observations: IntMatrix, memory: Floats) -> None:
+    memory.fill(0.0)
+    for site in range(len(guide.priors)):
+        copy(_belief(guide, memory, site), guide.priors[site])
+    _belief(guide, memory, len(guide.priors))[0] = 1.0
+    for agent in range(len(observations)):
+        seen = _seen(guide, observations, agent)
+        for row in range(guide.first_bounds[agent], guide.first_bounds[agent + 1]):
+            if row == guide.first_bounds[agent] or guide.first_seen[row] == seen:
+                memory[_AGENTS + agent] = guide.first_state[row]
+
+
+@compiled
+def _branch(guide: Assignment, known: int, action: int, seen: int) -> int:
+    moves = guide.plans.moves
+    if known != NONE:
+        choice = known * moves.allowed.shape[1] + action
+        for branch in range(moves.first_branch[choice], moves.first_branch[choice + 1]):
+            if moves.seen[branch] == seen:
+                return branch
+    return NONE
+
+
+@compiled
+def update(guide: Assignment, memory: Floats, actions: Ints, observations: IntMatrix) -> None:
+    """Exact while sites do not drift, or at most one agent at a time engages each."""
+    moves, n_sites, n_actions = guide.plans.moves, len(guide.priors), guide.observed.shape[1]
+    spare = _belief(guide, memory, n_sites + 1)
+    for site in range(n_sites):
+        belief, engaged = _belief(guide, memory, site), False
+        for agent in range(len(actions)):
+            known = _knowns(guide, memory, agent)[site]
+            if known != NONE and guide.engages[known * n_actions + actions[agent]]:
+                branch = _branch(guide, known, actions[agent], _seen(guide, observations, agent))
+                if branch != NONE:
+                    total = follow(moves, branch, belief, spare)
+                    if total == 0:  # What the belief ruled out has happened.
+                        belief.fill(1.0)
+                        total = follow(moves, branch, belief, spare)
+                    for hidden in range(len(belief)):
+                        belief[hidden] = spare[hidden] / total
+                    engaged = True
+        if not engaged and len(guide.drift):
+            copy(spare, belief)
+            belief.fill(0.0)
+            for before in range(len(belief)):
+                for after in range(len(belief)):
+                    belief[after] += spare[before] * guide.drift[site * len(belief) + before, after]
+    for agent in range(len(actions)):
+        state, seen = int(memory[_AGENTS + agent]), _seen(guide, observations, agent)
+        site = guide.observed[agent, actions[agent]]
+        for attempt in range(n_sites + 2):  # First the pair that is sure to know this action.
+            known = guide.known_of[agent, state, site if attempt == 0 else attempt - 1]
+            branch = _branch(guide, known, actions[agent], seen)
+            if branch != NONE:
+                memory[_AGENTS + agent] = guide.state_of[moves.target[branch]]
+                break
+    memory[_STEP] += 1
+
+
+@compiled
+def _score_sites(guide: Assignment, memory: Floats, stage: int, agent: int, scores: Floats) -> int:
+    """Fill in the agent's score for each site, and return what it would do alone."""
+    plans, n_sites = guide.plans, len(guide.priors)
+    knowns, spare = _knowns(guide, memory, agent), _belief(guide, memory, n_sites + 1)
+    plan, alone = best_plan(plans, stage, knowns[n_sites], _belief(guide, memory, n_sites))
+    usual = plans.action[plan]
+    for site in range(n_sites):
+        known, belief, scores[site] = knowns[site], _belief(guide, memory, site), -np.inf
+        if known == NONE:
+            continue
+        value = gain = best_plan(plans, stage, known, belief)[1]
+        for hidden in range(len(belief)):
+            gain -= belief[hidden] * guide.untended[stage * n_sites + site, hidden]
+        scores[site] = guide.worth * (gain - alone)
+        if guide.urgency:
+            neglect = usual
+            if (
+                guide.engages[known * guide.observed.shape[1] + usual]
+                or not plans.moves.allowed[known, usual]
+            ):
+                neglect = guide.resting[agent, site]
+            if plans.moves.allowed[known, neglect]:
+                waited = action_value(plans, stage, known, neglect, belief, spare)
+                scores[site] += guide.urgency * (value - waited)
+    return int(usual)
+
+
+@compiled
+def _serve(
+    guide: Assignment,
+    memory: Floats,
+    stage: int,
+    agent: int,
+    target: int,
+    taken: Floats,
+    room: Floats,
+) -> int:
+    plans, n_sites, n_actions = guide.plans, len(guide.priors), guide.observed.shape[1]
+    knowns, spare = _knowns(guide, memory, agent), _belief(guide, memory, n_sites + 1)
+    if guide.regard == 0:
+        return int(
+            plans.action[best_plan(plans, stage, knowns[target], _belief(guide, memory, target))[0]]
+        )
+    totals, alone, values = (
+        room[:n_actions],
+        room[n_actions : 2 * n_actions],
+        room[2 * n_actions : 3 * n_actions],
+    )
+    action_values(plans, stage, knowns[target], _belief(guide, memory, target), spare, totals)
+    action_values(plans, stage, knowns[n_sites], _belief(guide, memory, n_sites), spare, alone)
+    for site in range(n_sites):
+        if not taken[site] and knowns[site] != NONE:
+            action_values(plans, stage, knowns[site], _belief(guide, memory, site), spare, values)
+            for action in range(n_actions):
+                # To the other sites, serving this one is the same as resting.
+                like = action
+                if guide.engages[knowns[target] * n_actions + action] or alone[action] == -np.inf:
+                    like = guide.resting[agent, site]
+                if values[like] > -np.inf and alone[like] > -np.inf:
+                    totals[action] += guide.regard * (values[like] - alone[like])
+    best = 0
+    for action in range(n_actions):
+        best = action if totals[action] > totals[best] else best
+    return best
+
+
+@compiled
+def _scout(
+    guide: Assignment, memory: Floats, stage: int, agent: int, usual: int, room: Floats
+) -> int:
+    """The look that is worth most to an agent that may serve the site, or else `usual`."""
+    plans, moves, n_sites = guide.plans, guide.plans.moves, len(guide.priors)
+    knowns, n_actions = _knowns(guide, memory, agent), guide.observed.shape[1]
+    spare, unseen = _belief(guide, memory, n_sites + 1), room[: guide.priors.shape[1]]
+    best, best_gain = usual, guide.least
+    for action in range(n_actions):
+        site = guide.observed[agent, action]
+        known = NONE if site < 0 else knowns[site]
+        if known == NONE or not moves.allowed[known, action] or not moves.allowed[known, usual]:
+            continue
+        belief, choice, worth = _belief(guide, memory, site), known * n_actions + action, 0.0
+        for other in range(len(guide.observed)):
+            theirs, informed = _knowns(guide, memory, other)[site], 0.0
+            if other == agent or theirs == NONE:
+                continue
+            unseen.fill(0.0)
+            for branch in range(moves.first_branch[choice], moves.first_branch[choice + 1]):
+                follow(moves, branch, belief, spare)
+                informed += best_plan(plans, stage + 1, theirs, spare)[1]
+                for hidden in range(len(spare)):
+                    unseen[hidden] += spare[hidden]
+            worth = max(worth, informed - best_plan(plans, stage + 1, theirs, unseen)[1])
+        gain = moves.discount * worth + action_value(plans, stage, known, action, belief, spare)
+        gain -= action_value(plans, stage, known, usual, belief, spare)
+        if gain > best_gain:
+            best, best_gain = action, gain
+    return int(best)
+
+
+@compiled
+def act(guide: Assignment, memory: Floats, rng: Rng, actions: Ints) -> None:
+    n_agents, n_sites = len(actions), len(guide.priors)
+    stage = stage_of(len(guide.plans.weights), int(memory[_STEP]), guide.max_cycles)
+    room = memory[_AGENTS + n_agents + (n_sites + 2) * guide.priors.shape[1] :]
+    targets, taken, room = (
+        room[:n_agents],
+        room[n_agents : n_agents + n_sites],
+        room[n_agents + n_sites :],
+    )
+    scores, room = room[: n_agents * n_sites], room[n_agents * n_sites :]
+    targets.fill(NONE)
+    taken.fill(0.0)
+    for agent in range(n_agents):
+        actions[agent] = _score_sites(guide, memory, stage, agent, scores[agent * n_sites :])
+    for _ in range(min(n_agents, n_sites)):
+        best, chosen, site = guide.least, NONE, NONE
+        for agent in range(n_agents):
+            for other in range(n_sites if targets[agent] == NONE else 0):
+                if scores[agent * n_sites + other] > best and not taken[other]:
+                    best, chosen, site = scores[agent * n_sites + other], agent, other
+        if chosen == NONE:
+            break
+        targets[chosen], taken[site] = site, 1.0
+    for agent in range(n_agents):
+        if targets[agent] != NONE:
+            actions[agent] = _serve(guide, memory, stage, agent, int(targets[agent]), taken, room)
+        elif guide.scouts:
+            actions[agent] = _scout(guide, memory, stage, agent, actions[agent], room)

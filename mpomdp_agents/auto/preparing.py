@@ -1,0 +1,244 @@
+"""What `auto` does once for a model that has no guide: make guides, try them, and keep the best."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mpomdp_agents.auto.effort import SECOND, Effort, UnfitError, measure_slowness, step_cost
+from mpomdp_agents.auto.methods import MadeGuide, Preparation, Search, Solved
+from mpomdp_agents.auto.online import Tuning, build_search
+from mpomdp_agents.auto.pieces.probing import MAX_CODES
+from mpomdp_agents.auto.pieces.separate import make_separate_guide
+from mpomdp_agents.auto.pieces.separate_policy import Pieces
+from mpomdp_agents.auto.pieces.sites import make_site_guide
+from mpomdp_agents.auto.pieces.solving import MAX_HORIZON
+from mpomdp_agents.auto.pieces.structure import separate_pieces, shared_sites
+from mpomdp_agents.auto.pieces.survey import survey
+from mpomdp_agents.auto.term_tables import term_scopes
+from mpomdp_agents.auto.trial import Entrant, Verdict, hold_trial, play_episode
+from mpomdp_agents.beliefs.belief import DeprivationWarning
+from mpomdp_agents.offline.outright import NotEnumerableError, Outright, solve_outright
+from mpomdp_envs.compiled.rng import draw_seed, own_generator
+from mpomdp_envs.model import Model
+from mpomdp_envs.python_model.numbering import Numbering
+from mpomdp_envs.python_model.runtime import AdaptedModel
+from mpomdp_envs.python_model.states import UNKNOWN_SIZE
+
+FULL_EFFORT = 14 * SECOND
+_OUTRIGHT_EFFORT = 10 * SECOND  # what `solve_outright` spends at an effort of 1
+_TOO_SLOW, _PATIENCE = 5, 30 * SECOND  # times the work that a step counts for; and in all
+_SEED = 0  # A preparation serves every episode, so it cannot depend on any one's seed.
+_TRIAL_SHARE = 0.04  # of a search's usual budget
+_SIMULATED_SHARE = 0.7  # A search's steps need no tallying, which `step_cost` includes.
+_SEARCH_OVERHEAD = 400_000
+_REHEARSALS, _ENOUGH_CHANGES = 12, 2
+_DEPTHS, _CURIOSITIES = (1, 3), (0.4, 0.0, 0.15, 1.0)
+
+
+def prepare_if_slow(model: Model, max_cycles: int, work: float) -> Preparation | None:
+    """None for a model that is quick enough to `prepare` for. This rests on the clock."""
+    slowness = measure_slowness(model.bind())
+    if slowness <= _TOO_SLOW or slowness * work <= _PATIENCE:
+        return None
+    with contextlib.suppress(NotEnumerableError):  # A tiny one needs few steps.
+        found = solve_outright(model, max_cycles, work / slowness / _OUTRIGHT_EFFORT)
+        if found.converged:
+            return Preparation(
+                Solved(found.controller), Solved(found.controller), (_solved(found),)
+            )
+    reason = (
+        f"Nothing is prepared: a step takes {slowness * step_cost(model.bind()) / 1000:,.0f} µs, "
+        f"so it would take about {slowness * work / SECOND:,.0f} s. A smaller prepare= takes less."
+    )
+    return Preparation(Search(), None, (reason,))
+
+
+def _solved(found: Outright) -> str:
+    earned = "at least the first" if found.rehearsed is None else f"about {found.rehearsed:.4g}"
+    return (
+        f"Its {found.n_states:,} states were solved outright. The optimum lies between "
+        f"{found.lower:.5g} and {found.upper:.5g}, and the policy earns {earned}."
+    )
+
+
+def prepare(model: Model, max_cycles: int, effort: Effort, uses_terms: bool = True) -> Preparation:
+    with warnings.catch_warnings(action="ignore", category=DeprivationWarning):
+        return _Preparer(model, max_cycles, effort, uses_terms).run()
+
+
+class _Preparer:
+    def __init__(self, model: Model, max_cycles: int, effort: Effort, uses_terms: bool) -> None:
+        self._model, self._max_cycles, self._effort = model, max_cycles, effort
+        self._runtime, self._random = model.bind(), own_generator(_SEED)
+        self._given = {} if uses_terms else {"local_credit": False}
+        self._is_tunable = uses_terms and term_scopes(model) is not None
+        self._guides: list[MadeGuide] = []
+        self._reasons: list[str] = []
+        self._spread = 0.0
+        self._numbering: Numbering | None = None
+        self._reserve = effort.share(0.08)
+
+    def run(self) -> Preparation:
+        blocks = self._model.state_blocks
+        has_blocks = blocks is not None and np.ptp(blocks.block_of) > 0
+        # With nothing declared, a search has no hope against even a rough solution.
+        has_rivals = has_blocks or self._is_tunable or self._model.rollout is not None
+        with self._noting("It was not solved outright"):
+            if self._solve(self._effort.share(0.25 if has_blocks else 0.7)) or not has_rivals:
+                return Preparation(self._guides[0], self._guides[0], tuple(self._reasons))
+        with self._noting("It was not split into pieces"):
+            if has_blocks and UNKNOWN_SIZE in self._model.state_sizes:
+                self._number_states()
+            if has_blocks or not self._guides:
+                self._split(has_blocks)
+        guide = self._best_guide()
+        chosen: MadeGuide | Search
+        if isinstance(guide, Pieces) and guide.guide.independent and has_blocks:
+            chosen = guide  # The pieces' optima add up to the team's.
+        else:
+            chosen = self._against_search(guide)
+            if isinstance(chosen, Pieces) and not chosen.guide.independent:
+                chosen = self._with_reconciling(chosen)
+        return Preparation(chosen, guide, tuple(self._reasons), self._numbering)
+
+    @contextlib.contextmanager
+    def _noting(self, failure: str) -> Iterator[None]:
+        try:
+            yield
+        except (UnfitError, NotEnumerableError) as error:
+            self._reasons.append(f"{failure}: {error}.")
+
+    def _solve(self, effort: Effort) -> bool:
+        """Whether the solution is as good as optimal."""
+        budget = effort.left
+
+        def report(fraction: float) -> None:
+            effort.spend(max(effort.left - budget * (1 - fraction), 0))
+
+        found = solve_outright(self._model, self._max_cycles, budget / _OUTRIGHT_EFFORT, report)
+        self._guides.append(Solved(found.controller))
+        self._reasons.append(_solved(found))
+        return found.converged
+
+    def _number_states(self) -> None:
+        model, horizon = self._model, min(self._max_cycles, MAX_HORIZON)
+        if isinstance(model, AdaptedModel):
+            found = survey(self._runtime, horizon, self._effort.share(0.04), self._random)
+            states = self._runtime.decode(np.vstack([found.starts, found.contexts.states]))
+            self._numbering = Numbering.of(model, states, self._max_cycles)
+            self._model = self._numbering.apply(model)
+            self._runtime = self._model.bind()
+
+    def _split(self, has_blocks: bool) -> None:
+        model, runtime, random = self._model, self._runtime, self._random
+        # A small state that has no exact tables can still be measured, as one piece.
+        if (
+            not has_blocks
+            and math.prod(map(int, [*model.state_sizes, *model.n_actions])) > MAX_CODES
+        ):
+            raise UnfitError("it declares no state blocks")
+        horizon = min(self._max_cycles, MAX_HORIZON)
+        found = survey(runtime, horizon, self._effort.share(0.06), random)
+        pieces, effort = separate_pieces(model, found), self._effort.share(0.8)
+        if len(pieces) > 1 or not has_blocks:
+            with self._noting("Its agents' pieces were not solved"):
+                separate = make_separate_guide(
+                    runtime, pieces, found, self._max_cycles, effort, random
+                )
+                self._guides.append(Pieces(separate))
+                self._reasons.append(f"It was solved as {separate}.")
+                self._spread = separate.spread
+                return
+        if has_blocks:
+            sites = shared_sites(model, found)
+            self._guides.append(
+                make_site_guide(runtime, self._max_cycles, sites, found, effort, random)
+            )
+            self._reasons.append(
+                f"Its agents choose between {len(sites.entries)} sites, and each of the "
+                f"{sites.linked.sum()} pairs of an agent and a site was solved."
+            )
+
+    def _best_guide(self) -> MadeGuide | None:
+        if len(self._guides) < 2:
+            return next(iter(self._guides), None)
+        guides, effort = self._guides[::-1], self._effort.share(0.5)
+        verdict = self._trial(guides, effort, 0)
+        best, other = verdict.winner, 1 - verdict.winner
+        scores = verdict.describe(best, other)
+        self._reasons.append(
+            f"{guides[best].name!r} was kept over {guides[other].name!r}: {scores}."
+        )
+        return guides[best]
+
+    def _against_search(self, guide: MadeGuide | None) -> MadeGuide | Search:
+        search = Search()
+        if guide is not None and self._is_tunable and self._compare(guide, search, 0.3, True):
+            return guide
+        if self._is_tunable:
+            search = self._tune(self._effort.share(0.95 if guide is None else 0.7))
+        if guide is None:
+            return search
+        return guide if self._compare(guide, search, 0.7, False) else search
+
+    def _compare(self, guide: MadeGuide, search: Search, share: float, decisively: bool) -> bool:
+        """Whether the guide wins."""
+        verdict = self._trial([guide, search], self._effort.share(share), 2)
+        wins = verdict.winner == 0 and (verdict.is_decided or not decisively)
+        if wins or not decisively:
+            self._reasons.append(
+                f"{guide.name!r} was tried against a brief search: {verdict.describe(0, 1)}."
+            )
+        return wins
+
+    def _tune(self, effort: Effort) -> Search:
+        """First the depth, with some curiosity, and then the curiosity."""
+        bonuses = _CURIOSITIES if self._model.likelihood is not None else (0.0,)
+        depths = [depth for depth in _DEPTHS if depth < self._max_cycles] or [1]
+        searches = [Search(), *(Search(Tuning(depth, bonuses[0])) for depth in depths)]
+        verdict = self._trial(searches, effort.share(0.4), 0.5)
+        best = searches[verdict.winner]
+        if verdict.winner:
+            scores = verdict.describe(verdict.winner, 0)
+            self._reasons.append(f"A tuned search beat the plain one: {scores}.")
+        others = (Search(best.tuning._replace(curiosity=bonus)) for bonus in bonuses)
+        searches = list(dict.fromkeys([best, *others]))
+        best = searches[self._trial(searches, effort, 0.5).winner]
+        if best != Search():
+            depth, bonus = best.tuning.depth or "the default", best.tuning.curiosity
+            self._reasons.append(f"The search's depth is {depth}, and its curiosity {bonus:g}.")
+        return best
+
+    def _trial(
+        self, methods: Sequence[MadeGuide | Search], effort: Effort, margin: float
+    ) -> Verdict:
+        entrants = list(map(self._entrant, methods))
+        return hold_trial(self._runtime, entrants, effort, self._random, margin, self._spread)
+
+    def _with_reconciling(self, pieces: Pieces) -> Pieces:
+        """It is left off where it would only cost time."""
+        policy = Pieces(pieces.guide, math.inf).policy(self._model, self._max_cycles, _SEED, {})
+        assert policy.reconciler is not None
+        entrant = Entrant(policy, 4 * pieces.decision_cost(), policy.reconciler.step_cost)
+        for _ in range(_REHEARSALS):
+            if self._reserve.left > 0:
+                play_episode(self._runtime, entrant, draw_seed(self._random), _SEED, self._reserve)
+        if len(gaps := policy.reconciler.overruled) < _ENOUGH_CHANGES:
+            return pieces
+        self._reasons.append("Each decision checks the pieces' choices against each other.")
+        return Pieces(pieces.guide, 3 * max(gaps) + 1e-9)
+
+    def _entrant(self, method: MadeGuide | Search) -> Entrant:
+        model, max_cycles = self._model, self._max_cycles
+        if isinstance(method, MadeGuide):
+            return Entrant(method.alone(model, max_cycles, _SEED), method.decision_cost())
+        brief = method.tuning._replace(share=_TRIAL_SHARE)
+        policy = build_search(model, max_cycles, _SEED, self._given, brief)
+        policy.stops_when_clear = False  # type: ignore[attr-defined]
+        races = 1 if self._is_tunable else model.n_agents
+        filtering = policy._settings.particles * step_cost(self._runtime)
+        cost = _SIMULATED_SHARE * step_cost(self._runtime)
+        return Entrant(policy, _SEARCH_OVERHEAD * (1 + races) + filtering, cost)
