@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import os
 import subprocess
 import sys
 
@@ -13,8 +14,14 @@ PUBLIC = ("mpomdp_agents", "mpomdp_envs", "mpomdp_envs.compiled")
 
 
 def run_short(*sections):
-    command = [sys.executable, FOLDER, "--short", *sections]
-    run = subprocess.run(command, capture_output=True, text=True)
+    return rows_of(FOLDER, "--short", *sections)
+
+
+def rows_of(*command):
+    environment = {k: v for k, v in os.environ.items() if k != "MPOMDP_MODELS"}  # They are slow.
+    run = subprocess.run(
+        [sys.executable, *command], capture_output=True, text=True, env=environment
+    )
     assert run.returncode == 0, run.stderr
     return [line.split(" | ") for line in run.stdout.splitlines() if line.startswith("| ")][1:]
 
@@ -36,8 +43,21 @@ def test_a_short_run_against_pomdp_py():
 def test_a_short_run_of_the_environments():
     pytest.importorskip("supersuit")
     assert len(run_short("supersuit")) == 2
-    if subprocess.run(["git", "-C", ROOT, "cat-file", "-e", "5489c15"]).returncode == 0:
-        assert len(run_short("step")) == 7
+
+
+@pytest.mark.extras
+def test_a_short_run_against_the_first_release():
+    if subprocess.run(["git", "-C", ROOT, "cat-file", "-e", "5489c15"]).returncode:
+        pytest.skip("it needs the project's git history")
+    assert len(run_short("step", "files")) == 7 + 2
+
+
+def test_a_short_run_of_the_small_problems():
+    script, tiger = FOLDER / "small_problems.py", ROOT / "examples" / "models" / "tiger.pomdp"
+    ((_, lower, upper, *_),) = rows_of(script, "gaps", "--seconds", "0.05")
+    assert float(lower) <= 19.3714 and float(upper) >= 19.3713  # Tiger's known value
+    (row,) = rows_of(script, "returns", f"{tiger}:3", "--decisions", "30", "--seconds", "1")
+    assert row[:2] == ["| tiger", "3"]
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.py")), ids=lambda path: path.name)

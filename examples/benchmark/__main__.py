@@ -1,7 +1,7 @@
 """Measure mpomdp's speed and memory: `python examples/benchmark [SECTION ...]`.
 
 Run it on an idle machine. The `peer` and `supersuit` sections need `pip install '.[benchmark]'`,
-and `step` needs the project's git history.
+and `step` and `files` need the project's git history. `small_problems.py` is a script of its own.
 """
 
 import argparse
