@@ -66,7 +66,6 @@ class Guide:
     start: Kernel
     act: Kernel
     update: Kernel
-    params: Struct | None = None  # what its kernels are given, if not the model's
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -211,8 +210,6 @@ class Model:
         kernels = {"start": self.start, "step": self.step}
         kernels |= {name: given for name in optional if (given := getattr(self, name)) is not None}
         if self.guide is not None:
-            if not isinstance(self.guide.params, Struct | None):
-                raise TypeError(f"guide.params must be a Struct, not {self.guide.params!r:.200}")
             check_int("guide.memory_size", self.guide.memory_size, 0)
             kernels |= {f"guide.{n}": getattr(self.guide, n) for n in ("start", "act", "update")}
         for name, function in kernels.items():

@@ -1,16 +1,20 @@
-"""Score planners on a problem of this folder, beside its hand-written expert and doing nothing.
+"""Score planners on a problem of this folder, beside its scripted expert and doing nothing.
 
     python examples/unguided/scores.py orchard 9 --planners random auto
 
 Each problem's `guide` is its expert, whose thresholds are the best of a small grid with seed 1000.
-The other planners get the model without it.
+The other planners get the model without it. `MARS 4` takes that problem, with so many rovers.
 """
 
 import argparse
 import dataclasses
 import importlib
+import time
+
+import numpy as np
 
 import mpomdp_agents
+import mpomdp_envs
 
 PROBLEMS = ["cables", "mill", "mounds", "orchard", "ringers", "trawlers"]
 
@@ -23,21 +27,40 @@ def idle(env):
 def scores(model, planners, episodes):
     """Yield each planner's name and evaluation, on the same episodes."""
     unguided = dataclasses.replace(model, guide=None)
-    runs = [("expert", model, "guide"), ("idle", unguided, idle)]
+    runs = [("expert", model, "guide"), ("idle", unguided, "blind" if model.blind else idle)]
     for name, given, planner in runs + [(name, unguided, name) for name in planners]:
         yield name, mpomdp_agents.evaluate(given, planner, episodes=episodes, seed=0)
 
 
+def compare(model, planners, episodes):
+    if "auto" in planners:
+        began = time.process_time()
+        print(mpomdp_agents.make("auto", dataclasses.replace(model, guide=None)).explanation)
+        print(f"Making it took {time.process_time() - began:.1f} s of CPU.")
+    expert = None
+    for name, result in scores(model, planners, episodes):
+        expert = expert or result
+        leads = result.returns - expert.returns
+        print(
+            f"{name:>10}: {result.mean:.1f} ± {result.ci:.1f}, against the expert "
+            f"{leads.mean():+.1f} ± {1.96 * np.std(leads, ddof=1) / episodes**0.5:.1f}, "
+            f"{1000 * result.seconds.sum() / result.steps.sum():.1f} ms a decision"
+        )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("problem", choices=PROBLEMS)
+    parser.add_argument("problem", choices=[*PROBLEMS, "MARS"])
     parser.add_argument("sizes", nargs="*", type=int, help="the first arguments of its `build`")
     parser.add_argument("--planners", nargs="*", default=["random", "auto"])
     parser.add_argument("--episodes", type=int, default=100)
     arguments = parser.parse_args()
-    model = importlib.import_module(arguments.problem).build(*arguments.sizes)
-    for name, result in scores(model, arguments.planners, arguments.episodes):
-        print(f"{name:>10}: {result.mean:.1f} ± {result.ci:.1f}")
+    if arguments.problem == "MARS":
+        options = zip(("n_agents", "size", "n_rocks"), arguments.sizes, strict=False)
+        model = mpomdp_envs.make("MARS", **dict(options)).model
+    else:
+        model = importlib.import_module(arguments.problem).build(*arguments.sizes)
+    compare(model, arguments.planners, arguments.episodes)
 
 
 if __name__ == "__main__":

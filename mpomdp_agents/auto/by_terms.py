@@ -12,6 +12,7 @@ from mpomdp_agents.auto.curiosity import information
 from mpomdp_agents.auto.scenario_policy import ScenarioPolicy
 from mpomdp_agents.auto.term_tables import estimates, new_tally, root_table, tally_scenarios
 from mpomdp_agents.beliefs.filters import ParticleFilter
+from mpomdp_agents.beliefs.sampling import load_sampler
 from mpomdp_agents.coordination.graphs import Scope, neighbours_in
 from mpomdp_agents.coordination.maximizer import Maximizer, maximize, new_maximizer
 from mpomdp_agents.coordination.scopes import table_index
@@ -55,10 +56,17 @@ class ByTermsPolicy(ScenarioPolicy):
         seed: int | None,
         settings: Settings,
         curiosity: float = 0.0,
+        region_of: Ints | None = None,
     ) -> None:
+        """With `region_of`, by agent, the filter has a group for each region."""
         super().__init__(particles, max_cycles, seed, settings)
         self._scopes, self._maximizer = scopes, new_maximizer(scopes, self.model.n_actions, "ve")
-        self._curiosity = curiosity
+        self._curiosity, self._is_regional = curiosity, region_of is not None
+        self._region_of = (
+            np.zeros(self.model.n_agents, np.int32) if region_of is None else region_of
+        )
+        by_term = self._region_of[[near[0] for near in self.model.reward_terms]]
+        self._region_by_entry = by_term.repeat(np.diff(self._maximizer.starts))
         # Each agent's bonus goes into one of the tables that it is part of.
         self._homes = {agent: term for term, scope in enumerate(scopes) for agent in scope}
         self._neighbours = neighbours_in(self.model.reward_terms)
@@ -84,18 +92,24 @@ class ByTermsPolicy(ScenarioPolicy):
 
     def _propose(self, budget: int, deadline: float) -> Decision:
         maximizer, plays = self._maximizer, min(_PLAYS_PER_SCENARIO, budget)
-        tallies = [new_tally(simulation, maximizer, plays) for simulation in self._simulations]
+        regions = range(self._region_of.max() + 1)
+        tallies = [[new_tally(own, maximizer, plays) for own in self._simulations] for _ in regions]
         allowed = self._runtime.masks(self._root.observations[None])[0]
         actions, before = np.zeros((2, self.model.n_agents), np.int32)
         bonus = self._information(budget) if self._curiosity else None
-        hasty, n_scenarios = self.stops_when_clear and not self._settings.use_guide, 0
+        values, counts = np.zeros((2, maximizer.starts[-1]))
+        hasty, done = self.stops_when_clear and not self._settings.use_guide, [0] * len(regions)
         for stage, share in enumerate(_STAGES if hasty else (1.0,)):
-            n_scenarios += self._run_scenarios(
-                lambda thread, count: tally_scenarios(tallies[thread], count),
-                int(share * budget) // plays - n_scenarios,
-                deadline,
-            )
-            values, counts = estimates(tallies, n_scenarios)
+            for region, own in enumerate(tallies):
+                self._believe(region)
+                now, count = time.perf_counter(), int(share * budget) // plays // len(regions)
+                done[region] += self._run_scenarios(
+                    lambda thread, batch, own=own: tally_scenarios(own[thread], batch),  # type: ignore[misc]
+                    count - done[region],
+                    now + (deadline - now) / (len(regions) - region),
+                )
+                served = self._region_by_entry == region
+                values[served], counts[served] = np.array(estimates(own, done[region]))[:, served]
             maximizer.tables[: len(values)] = values
             if bonus is not None:
                 maximizer.tables[: len(values)] += bonus * _usual_range(maximizer, values)
@@ -106,13 +120,25 @@ class ByTermsPolicy(ScenarioPolicy):
                 break  # Twice the samples have changed nothing that matters.
         maximizer.tables[: len(values)] = values
         root = functools.partial(root_table, self._scopes, maximizer.n_actions, values, counts)
-        return Decision(actions, self._mean_value(actions), n_scenarios * plays, root)
+        return Decision(actions, self._mean_value(actions), sum(done) * plays, root)
+
+    def _believe(self, region: int) -> None:
+        if self._is_regional:
+            particles = self._tracker.filter
+            rows = slice(region * particles.group_size, (region + 1) * particles.group_size)
+            load_sampler(self._root.belief, particles.states[rows], particles.weights[rows])
 
     def _information(self, budget: int) -> Floats:
         """The curiosity times what the actions tell, laid out like the tables."""
         model, starts = self.model, self._maximizer.starts
-        count = min(budget * self._root.depth // 4 + 1, _LOOKS_PER_ACTION * max(model.n_actions))
-        told, bonus = information(model, self._simulations[0], count), np.zeros(starts[-1])
+        n_regions = self._region_of.max() + 1
+        count = budget * self._root.depth // (4 * n_regions) + 1
+        count = min(count, _LOOKS_PER_ACTION * max(model.n_actions))
+        told, bonus = np.zeros((model.n_agents, max(model.n_actions))), np.zeros(starts[-1])
+        for region in range(n_regions):
+            self._believe(region)
+            agents = np.flatnonzero(self._region_of == region).astype(np.int32)
+            told += information(model, self._simulations[0], count, agents)
         for agent, term in self._homes.items():
             shape = [model.n_actions[other] for other in self._scopes[term]]
             table = bonus[starts[term] : starts[term + 1]].reshape(shape)

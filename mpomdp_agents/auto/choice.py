@@ -10,12 +10,17 @@ from mpomdp_agents.policies.base import Policy
 from mpomdp_agents.policies.planning import PlanningPolicy
 from mpomdp_envs.model import Model
 
+_ASK_FOR_A_SEARCH = {"depth", "particles"}  # No made guide could heed them.
+
 
 def build_auto(model: Model, max_cycles: int, seed: int | None, given: dict[str, Any]) -> Policy:
     given = {name: value for name, value in given.items() if value is not None}
     settings = auto_settings(model, max_cycles, given)
     if settings.use_guide:
         prepared = Preparation(Search(), None, ("The model has a guide, so nothing is prepared.",))
+    elif (asked := sorted(given.keys() & _ASK_FOR_A_SEARCH)) and "prepare" not in given:
+        reason = f"A search was asked for, by giving {asked[0]}. Add prepare=1 to make a guide."
+        prepared = Preparation(Search(), None, (reason,))
     else:
         prepared = _prepared(model, max_cycles, given)
     policy = prepared.chosen.policy(

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpomdp_agents.beliefs.sampling import draw_state
 from mpomdp_agents.simulation.stepping import Simulation, spare_state
-from mpomdp_envs.compiled import FloatMatrix
+from mpomdp_envs.compiled import FloatMatrix, Ints
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.model import Model
 from mpomdp_envs.runtime.calls import likelihood, step, uniform_actions
@@ -21,7 +21,12 @@ _SAMPLES_PER_CALL = 2000
 
 @compiled
 def _tally(
-    simulation: Simulation, count: int, limits: np.ndarray, counts: np.ndarray, logs: FloatMatrix
+    simulation: Simulation,
+    count: int,
+    agents: Ints,
+    limits: np.ndarray,
+    counts: np.ndarray,
+    logs: FloatMatrix,
 ) -> None:
     rules, rng, actions = simulation.rules, simulation.rng, simulation.actions
     root, outcome = simulation.root, simulation.outcome
@@ -31,7 +36,7 @@ def _tally(
         after = spare_state(simulation)
         if step(rules, draw_state(root.belief, rng), actions, rng, after, outcome)[1]:
             continue
-        for agent in range(len(actions)):
+        for agent in agents:
             seen, only = 0, rules.everyone[agent : agent + 1]
             for entry in range(limits.shape[1]):
                 if limits[agent, entry]:
@@ -43,14 +48,17 @@ def _tally(
     simulation.steps += 2 * count  # The likelihoods cost about as much again.
 
 
-def information(model: Model, simulation: Simulation, count: int) -> FloatMatrix:
-    """[agent, action]: the mutual information between its observation and the next state."""
+def information(model: Model, simulation: Simulation, count: int, agents: Ints) -> FloatMatrix:
+    """[agent, action]: the mutual information between its observation and the next state.
+
+    It is 0 for those that are not among `agents`.
+    """
     bins = min(max(map(math.prod, model.observation_sizes)), _MAX_BINS)
     counts = np.zeros((model.n_agents, max(model.n_actions), bins))
     logs = np.zeros(counts.shape[:2])
     for done in range(0, count, _SAMPLES_PER_CALL):
         batch = min(_SAMPLES_PER_CALL, count - done)
-        _tally(simulation, batch, model.observation_limits, counts, logs)
+        _tally(simulation, batch, agents, model.observation_limits, counts, logs)
     totals = np.maximum(counts.sum(axis=2), 1)
     entropy = np.log(totals) - (counts * np.log(np.maximum(counts, 1))).sum(axis=2) / totals
     return np.asarray(np.maximum(entropy + logs / totals, 0))

@@ -8,6 +8,7 @@ from mpomdp_agents.auto.by_terms import ByTermsPolicy
 from mpomdp_agents.auto.centred_tree import CentredTree
 from mpomdp_agents.auto.effort import step_cost
 from mpomdp_agents.auto.in_turn import InTurnPolicy
+from mpomdp_agents.auto.regions import RegionalFilter, divide
 from mpomdp_agents.auto.scenario_policy import ScenarioPolicy
 from mpomdp_agents.auto.term_tables import term_scopes
 from mpomdp_agents.beliefs.filters import (
@@ -44,7 +45,7 @@ class Tuning(NamedTuple):
 
     depth: int | None = None
     curiosity: float = 0.0
-    guide_work: int = 0  # of one step of the guide, if its memory is no measure of that
+    regional: bool = False
     share: float = 1.0  # of the usual budget
 
 
@@ -82,17 +83,19 @@ def build_search(
         return CentredTree(kind, model, max_cycles, seed, settings)
     n_observations = math.prod(int(size) for sizes in model.observation_sizes for size in sizes)
     is_ensemble = kind is RejectionFilter and n_observations > _MAX_REJECTED_OBSERVATIONS
-    particles = (BlockFilter if settings.block_filter else kind)(
-        runtime,
-        settings.graph if is_ensemble else (everyone,),
-        settings.particles,
-        settings.resample_threshold,
-    )
+    groups, region_of = (settings.graph if is_ensemble else (everyone,)), None
+    if settings.block_filter:
+        kind = BlockFilter
+    elif tuning.regional and scopes is not None:
+        kind, (groups, region_of) = RegionalFilter, divide(model.reward_terms)
+    particles = kind(runtime, groups, settings.particles, settings.resample_threshold)
     policy: ScenarioPolicy
     if scopes is None:
         policy = InTurnPolicy(particles, max_cycles, seed, settings)
     else:
-        policy = ByTermsPolicy(scopes, particles, max_cycles, seed, settings, tuning.curiosity)
+        policy = ByTermsPolicy(
+            scopes, particles, max_cycles, seed, settings, tuning.curiosity, region_of
+        )
     policy.stops_when_clear = "simulations" not in given and "time_limit" not in given
     return policy
 
@@ -124,7 +127,7 @@ def _with_budget(
         chosen["depth"] = min(max_cycles, tuning.depth or max(settings.depth, least))
     if "simulations" not in given and "time_limit" not in given:
         if model.guide and settings.use_guide:
-            work += tuning.guide_work or model.guide.memory_size
+            work += model.guide.memory_size
         affordable = int(tuning.share * _WORK) // (
             work * (chosen.get("depth", settings.depth) + _SETUP_STEPS)
         )

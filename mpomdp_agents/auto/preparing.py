@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 
@@ -17,6 +18,7 @@ from mpomdp_agents.auto.pieces.sites import make_site_guide
 from mpomdp_agents.auto.pieces.solving import MAX_HORIZON
 from mpomdp_agents.auto.pieces.structure import separate_pieces, shared_sites
 from mpomdp_agents.auto.pieces.survey import survey
+from mpomdp_agents.auto.regions import needs_regions
 from mpomdp_agents.auto.term_tables import term_scopes
 from mpomdp_agents.auto.trial import Entrant, Verdict, hold_trial, play_episode
 from mpomdp_agents.beliefs.belief import DeprivationWarning
@@ -27,15 +29,16 @@ from mpomdp_envs.python_model.numbering import Numbering
 from mpomdp_envs.python_model.runtime import AdaptedModel
 from mpomdp_envs.python_model.states import UNKNOWN_SIZE
 
-FULL_EFFORT = 14 * SECOND
+FULL_EFFORT = 12 * SECOND
 _OUTRIGHT_EFFORT = 10 * SECOND  # what `solve_outright` spends at an effort of 1
 _TOO_SLOW, _PATIENCE = 5, 30 * SECOND  # times the work that a step counts for; and in all
+_SECONDS_IF_SLOW = 3.0
 _SEED = 0  # A preparation serves every episode, so it cannot depend on any one's seed.
 _TRIAL_SHARE = 0.04  # of a search's usual budget
 _SIMULATED_SHARE = 0.7  # A search's steps need no tallying, which `step_cost` includes.
-_SEARCH_OVERHEAD = 400_000
+_SEARCH_OVERHEAD, _WORK_PER_TERM = 400_000, 20
 _REHEARSALS, _ENOUGH_CHANGES = 12, 2
-_DEPTHS, _CURIOSITIES = (1, 3), (0.4, 0.0, 0.15, 1.0)
+_DEPTHS, _CURIOSITIES = (3, 1), (0.4, 0.0, 0.15, 1.0)
 
 
 def prepare_if_slow(model: Model, max_cycles: int, work: float) -> Preparation | None:
@@ -43,8 +46,14 @@ def prepare_if_slow(model: Model, max_cycles: int, work: float) -> Preparation |
     slowness = measure_slowness(model.bind())
     if slowness <= _TOO_SLOW or slowness * work <= _PATIENCE:
         return None
+    deadline = time.perf_counter() + _SECONDS_IF_SLOW
+
+    def check_time(fraction: float) -> None:
+        if time.perf_counter() > deadline:
+            raise NotEnumerableError("it is too slow")
+
     with contextlib.suppress(NotEnumerableError):  # A tiny one needs few steps.
-        found = solve_outright(model, max_cycles, work / slowness / _OUTRIGHT_EFFORT)
+        found = solve_outright(model, max_cycles, work / slowness / _OUTRIGHT_EFFORT, check_time)
         if found.converged:
             return Preparation(
                 Solved(found.controller), Solved(found.controller), (_solved(found),)
@@ -87,7 +96,7 @@ class _Preparer:
         # With nothing declared, a search has no hope against even a rough solution.
         has_rivals = has_blocks or self._is_tunable or self._model.rollout is not None
         with self._noting("It was not solved outright"):
-            if self._solve(self._effort.share(0.25 if has_blocks else 0.7)) or not has_rivals:
+            if self._solve(self._effort.share(0.25 if has_blocks else 0.84)) or not has_rivals:
                 return Preparation(self._guides[0], self._guides[0], tuple(self._reasons))
         with self._noting("It was not split into pieces"):
             if has_blocks and UNKNOWN_SIZE in self._model.state_sizes:
@@ -142,7 +151,10 @@ class _Preparer:
             raise UnfitError("it declares no state blocks")
         horizon = min(self._max_cycles, MAX_HORIZON)
         found = survey(runtime, horizon, self._effort.share(0.06), random)
-        pieces, effort = separate_pieces(model, found), self._effort.share(0.8)
+        pieces, effort = (
+            separate_pieces(model, found),
+            self._effort.share(0.88 - 0.25 * self._is_tunable),
+        )
         if len(pieces) > 1 or not has_blocks:
             with self._noting("Its agents' pieces were not solved"):
                 separate = make_separate_guide(
@@ -150,7 +162,7 @@ class _Preparer:
                 )
                 self._guides.append(Pieces(separate))
                 self._reasons.append(f"It was solved as {separate}.")
-                self._spread = separate.spread
+                self._spread = separate.largest_effect
                 return
         if has_blocks:
             sites = shared_sites(model, found)
@@ -176,17 +188,24 @@ class _Preparer:
 
     def _against_search(self, guide: MadeGuide | None) -> MadeGuide | Search:
         search = Search()
-        if guide is not None and self._is_tunable and self._compare(guide, search, 0.3, True):
+        if isinstance(guide, Pieces) and guide.guide.has_rare_loss:
+            self._reasons.append("Its largest loss is too rare for a search, or a trial, to weigh.")
+            return guide
+        if (
+            guide is not None
+            and self._is_tunable
+            and self._compare(guide, Search(Tuning(_DEPTHS[0])), 0.3, True)
+        ):
             return guide
         if self._is_tunable:
             search = self._tune(self._effort.share(0.95 if guide is None else 0.7))
         if guide is None:
             return search
-        return guide if self._compare(guide, search, 0.7, False) else search
+        return guide if self._compare(guide, search, 0.6, False) else search
 
     def _compare(self, guide: MadeGuide, search: Search, share: float, decisively: bool) -> bool:
         """Whether the guide wins."""
-        verdict = self._trial([guide, search], self._effort.share(share), 2)
+        verdict = self._trial([guide, search], self._effort.share(share), 1)
         wins = verdict.winner == 0 and (verdict.is_decided or not decisively)
         if wins or not decisively:
             self._reasons.append(
@@ -195,21 +214,22 @@ class _Preparer:
         return wins
 
     def _tune(self, effort: Effort) -> Search:
-        """First the depth, with some curiosity, and then the curiosity."""
-        bonuses = _CURIOSITIES if self._model.likelihood is not None else (0.0,)
-        depths = [depth for depth in _DEPTHS if depth < self._max_cycles] or [1]
-        searches = [Search(), *(Search(Tuning(depth, bonuses[0])) for depth in depths)]
-        verdict = self._trial(searches, effort.share(0.4), 0.5)
-        best = searches[verdict.winner]
-        if verdict.winner:
-            scores = verdict.describe(verdict.winner, 0)
-            self._reasons.append(f"A tuned search beat the plain one: {scores}.")
+        """First the depth, and then the curiosity. Without a trial, the first of each stands."""
+        weighs = self._model.likelihood is not None
+        bonuses = _CURIOSITIES if weighs else (0.0,)
+        regional = weighs and self._model.state_blocks is None and needs_regions(self._runtime)
+        searches = [Search(Tuning(depth, bonuses[0], regional)) for depth in _DEPTHS]
+        searches.append(Search(Tuning(regional=regional)))
+        verdict = self._trial(searches, effort.share(0.45), 0.5)
+        best, scores = searches[verdict.winner], verdict.describe(verdict.winner, len(_DEPTHS))
         others = (Search(best.tuning._replace(curiosity=bonus)) for bonus in bonuses)
         searches = list(dict.fromkeys([best, *others]))
-        best = searches[self._trial(searches, effort, 0.5).winner]
-        if best != Search():
-            depth, bonus = best.tuning.depth or "the default", best.tuning.curiosity
-            self._reasons.append(f"The search's depth is {depth}, and its curiosity {bonus:g}.")
+        best = searches[self._trial(searches, effort, 1).winner]
+        depth, bonus = best.tuning.depth or "the default", best.tuning.curiosity
+        self._reasons.append(
+            f"The search's depth is {depth}, tried against the default: {scores}. Its curiosity "
+            f"is {bonus:g}{', and it keeps a belief for each region' * regional}."
+        )
         return best
 
     def _trial(
@@ -240,5 +260,6 @@ class _Preparer:
         policy.stops_when_clear = False  # type: ignore[attr-defined]
         races = 1 if self._is_tunable else model.n_agents
         filtering = policy._settings.particles * step_cost(self._runtime)
-        cost = _SIMULATED_SHARE * step_cost(self._runtime)
+        tallying = _WORK_PER_TERM * len(model.reward_terms) / policy._settings.depth
+        cost = _SIMULATED_SHARE * step_cost(self._runtime) + tallying
         return Entrant(policy, _SEARCH_OVERHEAD * (1 + races) + filtering, cost)

@@ -55,7 +55,7 @@ class ScenarioPolicy(PlanningPolicy):
         for rounds in range(race.n_rounds, 0, -1):
             now, spent = time.perf_counter(), int(race.counts.sum())
             count = (budget - spent) // rounds // len(race.racers)
-            if spent and (count == 0 or now >= deadline):
+            if spent and (count <= 0 or now >= deadline):
                 continue
             until, parts = now + (deadline - now) / rounds, 1
             if self.stops_when_clear:

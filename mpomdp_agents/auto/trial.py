@@ -14,8 +14,8 @@ from mpomdp_envs.runtime import Runtime
 
 _FEWEST, _MOST = 4, 1000  # episodes for each entrant
 _LONGEST = 200  # steps of an episode
-_WORK_PER_DECISION = 100_000
-_REPLAYS = 3
+_WORK_PER_DECISION = 140_000
+_REPLAYS = 12
 _CLEAR = 3.0  # standard errors behind the leader, at which an entrant drops out
 
 
@@ -67,10 +67,10 @@ def hold_trial(
         seeds, count = (draw_seed(random), draw_seed(random)), count + 1
         for index in running:
             returns[index].append(play_episode(runtime, entrants[index], *seeds, effort))
+            if count == 1 and (budget - effort.left) * _FEWEST > budget:
+                return Verdict(0, returns)
         if effort.left < -SECOND:
             count -= 1
-            break
-        if count == 1 and (budget - effort.left) * _FEWEST > budget:
             break
         if count >= _FEWEST and count % 2 == 0:
             running.sort(key=lambda index: -sum(returns[index]))

@@ -31,7 +31,7 @@ class OfflinePolicy(Policy):
     ) -> None:
         super().__init__(model, max_cycles, seed)
         self._controller = controller or controller_for(model, max_cycles, options)
-        self._runtime = model.bind()
+        self._runtime, self._has_warned = model.bind(), False
         self.reset()
 
     def reset(self, seed: int | None = None) -> None:
@@ -69,7 +69,9 @@ class OfflinePolicy(Policy):
         if not exact.any():
             self._deprivations += 1
             message = "the observations are impossible under the belief, which starts afresh"
-            warnings.warn(message, DeprivationWarning, stacklevel=2)
+            if not self._has_warned:
+                self._has_warned = True
+                warnings.warn(message, DeprivationWarning, stacklevel=2)
             exact = next(choice for choice in (*last_resorts, self._belief) if choice.any())
         self._belief = exact / exact.sum()
 

@@ -104,10 +104,8 @@ class Runtime:
 
     def _load(self, params: Struct) -> Rules:
         model = self.model
-        guide_params = (model.guide and model.guide.params) or params
         rules = Rules(
             params=params._address,
-            guide_params=guide_params._address,
             n_actions=model.action_limits,
             everyone=np.arange(model.n_agents),
             correlated_observations=model.correlated_observations,
@@ -116,9 +114,8 @@ class Runtime:
         self._kernels = self._kernels or _snapshots(model)
         for name, (function, _) in self._kernels.items():
             result, *arguments = _SIGNATURES[name]
-            own = guide_params if name.startswith("guide_") else params
             try:
-                setattr(rules, name, function.address(result(own._numba_type_, *arguments)))
+                setattr(rules, name, function.address(result(params._numba_type_, *arguments)))
             except (NumbaError, TypeError) as error:
                 cause = f"{model.name}'s {name} kernel does not compile: {error}"
                 raise TypeError(cause) from error

@@ -44,7 +44,6 @@ class Rules(Struct):
     start_given: int
     mask: int
     rollout: int
-    guide_params: int  # what the guide's kernels take as their `params`
     guide_start: int
     guide_act: int
     guide_update: int
@@ -196,14 +195,14 @@ def rollout_actions(rules: Rules, state: Ints, rng: Rng, actions: Ints) -> None:
 
 @compiled
 def start_guide(rules: Rules, observations: IntMatrix, memory: Floats) -> None:
-    _call(rules.guide_start, (rules.guide_params, observations, memory))
+    _call(rules.guide_start, (rules.params, observations, memory))
 
 
 @compiled
 def guide_actions(rules: Rules, memory: Floats, rng: Rng, actions: Ints) -> None:
-    _call(rules.guide_act, (rules.guide_params, memory, rng, actions))
+    _call(rules.guide_act, (rules.params, memory, rng, actions))
 
 
 @compiled
 def update_guide(rules: Rules, memory: Floats, actions: Ints, observations: IntMatrix) -> None:
-    _call(rules.guide_update, (rules.guide_params, memory, actions, observations))
+    _call(rules.guide_update, (rules.params, memory, actions, observations))

@@ -61,7 +61,7 @@ class Allowance:
         if not dynamics.runtime.holds_states:
             step_work = _COMPILED_STEP_WORK + len(dynamics.model.state_sizes) / 20
         step_work += dynamics.model.n_agents * max(dynamics.model.n_actions) / 50  # for the masks
-        most = int(_WALK_WORK / step_work) + 1
+        most = int(min(_WALK_WORK, self.limit / 10) / step_work) + 1
         for steps in sorted({min(most, _FIRST_WALK_STEPS), most}):
             length = min(max_cycles, _MAX_WALK_LENGTH, math.isqrt(steps))
             walk = _Walk(dynamics, steps // length + 1, length)

@@ -94,6 +94,7 @@ BAD_OPTIONS = {
     "on_deprivation": ["crash"],
     "threads": [0, 10**6],
     "memory_limit": [0, np.inf],
+    "prepare": [-1, np.nan, "much"],
     "local_credit": ["yes", True],  # The model declares nothing that these three need.
     "block_filter": [1, True],
     "use_guide": [1, True],
@@ -250,7 +251,7 @@ def test_a_time_limit_alone_lifts_the_cap_on_simulations(name, threads):
     env = mpomdp_envs.make(dataclasses.replace(bets(), defaults=defaults))
 
     def simulations(**options):
-        policy = mpomdp_agents.make(name, env, threads=threads, seed=0, **options)
+        policy = mpomdp_agents.make(name, env, threads=threads, particles=500, seed=0, **options)
         policy(env.reset(seed=0)[0])
         return policy.last_search.simulations
 

@@ -35,11 +35,16 @@ def pool_drift(
     chances, samples = pooled(action == resting)
     firsts, cell = distinct(choice, source, target)
     row = distinct(choice, source)[1]
-    count, total = totals(cell, steps.times), totals(row, steps.times)[row[firsts]]
-    expected, reference = total * chances[source, target][firsts], samples[source[firsts]]
-    variance = expected * (1 + total / np.maximum(reference, 1)) + 0.5
+    count, total = totals(cell, steps.times), totals(row, steps.times)
+    starts, expected = distinct(row)[0], total[row[firsts]] * chances[source, target][firsts]
+    # One more cell for each row holds the outcomes that were expected and never came.
+    absent = np.maximum(total - totals(row[firsts], expected), 0)
+    count, expected = np.append(count, 0 * absent), np.append(expected, absent)
+    firsts = np.append(firsts, starts)
+    reference = samples[source[firsts]]
+    variance = expected * (1 + total[row[firsts]] / np.maximum(reference, 1)) + 0.5
     statistic = totals(choice[firsts], (count - expected) ** 2 / variance * (reference > 0))
-    freedom = totals(choice[firsts])
+    freedom = totals(choice[firsts], count > 0)
     moves = (statistic > freedom + _CLEAR * np.sqrt(2 * freedom) + _CLEAR)[choice]
 
     chances, smoothed = pooled(~moves)[0], ~moves & ~keeps_own[action]

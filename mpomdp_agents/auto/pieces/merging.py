@@ -8,9 +8,10 @@ from mpomdp_agents.auto.pieces.backups import Plans
 from mpomdp_agents.auto.pieces.local import Moves
 from mpomdp_agents.auto.pieces.pairs import ALONE, Pair
 from mpomdp_agents.auto.pieces.site_guide import NONE, Assignment
+from mpomdp_agents.auto.pieces.site_policy import Matching
 from mpomdp_agents.auto.pieces.structure import Sites
 from mpomdp_agents.auto.pieces.tallying import totals
-from mpomdp_envs.compiled import FloatMatrix
+from mpomdp_envs.compiled import FloatMatrix, IntMatrix
 from mpomdp_envs.compiled.structs import Longs
 from mpomdp_envs.model import Model
 
@@ -18,8 +19,8 @@ _NEGLIGIBLE = 1e-6  # of the rewards' range
 
 
 def merge_pairs(
-    model: Model, max_cycles: int, sites: Sites, pairs: Sequence[Pair], solved: Sequence[Plans]
-) -> Assignment:
+    model: Model, sites: Sites, pairs: Sequence[Pair], solved: Sequence[Plans], backdrop: IntMatrix
+) -> Matching:
     n_sites, n_actions = len(sites.entries), max(model.n_actions)
     own = [_union([p.own_nodes for p in pairs if p.agent == a]) for a in range(model.n_agents)]
     codes = [_union([p.site_codes for p in pairs if p.site == s]) for s in (*range(n_sites), ALONE)]
@@ -55,7 +56,7 @@ def merge_pairs(
         known_of[:, :, ALONE] == NONE, known_of.max(axis=2), known_of[:, :, ALONE]
     )
     firsts = [pair.local for pair in alone.values()]
-    return Assignment(
+    assignment = Assignment(
         plans=plans,
         known_of=known_of,
         state_of=np.concatenate(states),
@@ -76,8 +77,10 @@ def merge_pairs(
                 for agent, pair in alone.items()
             ]
         ),
-        max_cycles=max_cycles,
         least=_NEGLIGIBLE * float(np.ptp(plans.rewards[plans.moves.allowed.ravel(), 0])),
+    )
+    return Matching(
+        assignment=assignment, sites=sites, own_nodes=own, site_codes=codes, backdrop=backdrop
     )
 
 

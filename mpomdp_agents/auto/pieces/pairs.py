@@ -8,7 +8,7 @@ import numpy as np
 from mpomdp_agents.auto.effort import Effort, UnfitError
 from mpomdp_agents.auto.pieces.drift import pool_drift
 from mpomdp_agents.auto.pieces.local import Local, local_problem
-from mpomdp_agents.auto.pieces.probing import ENDED, Contexts, Piece, Prober, fresh_seeds
+from mpomdp_agents.auto.pieces.probing import Contexts, Piece, Prober, fresh_seeds
 from mpomdp_agents.auto.pieces.structure import Sites
 from mpomdp_agents.auto.pieces.survey import Survey
 from mpomdp_agents.auto.pieces.tallying import MASKS, Tallier, Tally, distinct
@@ -17,8 +17,9 @@ from mpomdp_envs.compiled.structs import Bools, Longs
 from mpomdp_envs.runtime import Runtime
 
 ALONE = -1  # in place of a site: the agent's problem with no site at all
-_FIRST_SAMPLES, _MOST_SAMPLES = 8, 3000  # for each row
+_FIRST_SAMPLES, _MOST_SAMPLES = 4, 3000  # for each row
 _CONTEXTS, _REWARD_CONTEXTS, _MOST_REPEATS = 500, 16, 200
+_UNTALLIED = 0.4  # the cost of a step of which only the reward is read
 _CLEAR = 3.0  # standard errors
 _NEVER = 1e7  # more than any influence
 
@@ -55,12 +56,15 @@ def measure_pairs(
     entries = [*sites.entries, ()]
     prober = Prober(runtime, [Piece(sites.own[i] + entries[site], (i,)) for i, site in keys])
     wanted = [_actions_for(sites, calm, model.n_actions[i], i, site) for i, site in keys]
-    tallier, pairs = Tallier(prober, found, max_cycles, random, wanted), []
+    tallier, pairs = Tallier(prober, found, max_cycles, random, wanted), list[Pair]()
     for piece, (agent, site) in enumerate(keys):
-        share, n_actions = effort.share(1 / (len(keys) - piece)), model.n_actions[agent]
+        # Part of the effort is for the least that the later pairs need.
+        share, n_actions = effort.share(0.6 / (len(keys) - piece)), model.n_actions[agent]
         n_codes = math.prod(int(model.state_sizes[entry]) for entry in entries[site])
         observes = (sites.observed[agent, :n_actions] == site) & (site != ALONE)
-        tally = _tally(tallier, piece, n_codes, contexts, share)
+        # The agent's own states are known from its problem alone, which comes first.
+        known = pairs[-1].own_nodes if site != ALONE else None
+        tally = _tally(tallier, piece, n_codes, known, contexts, share, effort)
         opening = tally.rows[tally.rows // n_actions == tally.starts.after[0]] % n_actions
         rest = int(opening[(calm[agent, opening] - _NEVER * observes[opening]).argmax()])
         tally, moving = pool_drift(
@@ -102,10 +106,24 @@ def _actions_for(sites: Sites, calm: np.ndarray, n_actions: int, agent: int, sit
 
 
 def _tally(
-    tallier: Tallier, piece: int, n_site_codes: int, contexts: Contexts, effort: Effort
+    tallier: Tallier,
+    piece: int,
+    n_site_codes: int,
+    own: Longs | None,
+    contexts: Contexts,
+    share: Effort,
+    effort: Effort,
 ) -> Tally:
     """Other agents change the site too, so any of its states may go with any of the agent's."""
-    (tally,) = tallier.tally([piece], contexts, _FIRST_SAMPLES, effort)
+    first = None
+    if own is not None and tallier.is_closed:
+        starts = np.unique(tallier.starts[piece].after // MASKS % n_site_codes)
+        first = [
+            np.unique(
+                np.add.outer(own // MASKS * n_site_codes, starts) * MASKS + own[:, None] % MASKS
+            )
+        ]
+    (tally,) = tallier.tally([piece], contexts, _FIRST_SAMPLES, effort, first)
     nodes = np.unique(tally.rows // tallier.n_actions[piece])
     codes = nodes // MASKS % n_site_codes * MASKS
     crossed = np.unique(np.add.outer(np.unique(nodes - codes), np.unique(codes)))
@@ -113,12 +131,11 @@ def _tally(
     certain = len(distinct(tally.steps.row, *outcomes)[0]) == len(tally.rows)
     # A few rows may only seem certain, but then they are cheap to sample again.
     each = len(tally.rows) * len(crossed) / len(nodes) * tallier.prober.cost()
-    samples = effort.share(0.05 if certain else 0.5).affords(each, _MOST_SAMPLES)
+    samples = share.share(0.05 if certain else 0.5).affords(each, _MOST_SAMPLES)
     if samples <= _FIRST_SAMPLES and len(crossed) == len(nodes):
         return tally
     samples = max(samples, _FIRST_SAMPLES)
-    reached_the_end = not np.isin(tally.steps.after, np.append(nodes, ENDED)).all()
-    steps = 1 if reached_the_end else None
+    steps = None if tallier.is_closed else 1
     return tallier.tally([piece], contexts, samples, effort, [crossed], steps)[0]
 
 
@@ -143,7 +160,7 @@ def _rewards(
 
     def sample(rows: Longs) -> np.ndarray:
         """[context, row], all under the same noise."""
-        effort.spend(count * len(rows) * prober.cost())
+        effort.spend(count * len(rows) * prober.cost() * _UNTALLIED)
         seeds = fresh_seeds(random, count).repeat(len(rows))
         codes, chosen = (
             np.tile(column[rows], count)[:, None] for column in (nodes // MASKS, actions)

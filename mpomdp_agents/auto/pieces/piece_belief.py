@@ -10,6 +10,8 @@ from mpomdp_agents.auto.pieces.tallying import MASKS
 from mpomdp_envs.compiled import Floats
 from mpomdp_envs.compiled.structs import Longs
 
+SHOWN_STATES = 1000  # in the sample that stands for a belief
+
 
 class PieceBelief(NamedTuple):
     known: int
@@ -69,3 +71,10 @@ def draw_codes(local: Local, belief: PieceBelief, count: int, random: np.random.
         edges[:-1], (np.arange(count) + random.random()) / count * edges[-1], "right"
     )
     return np.asarray(local.nodes[possible[random.permutation(drawn)]] // MASKS)
+
+
+def unreached(entries: tuple[int, ...]) -> ValueError:
+    return ValueError(
+        f"the belief gives the state entries {list(entries)} values that no episode reaches, "
+        "so auto has no plan for them: make it with prepare=0"
+    )

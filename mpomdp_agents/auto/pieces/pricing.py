@@ -22,6 +22,7 @@ from mpomdp_envs.compiled.structs import Longs
 _FOCUS = 0.5  # the share of experiments that go where the shape is far from its usual value
 _LEAST_RATIO = 1 / 100  # An estimate counts as at least this share of the price before it.
 _FIRST_PACE, _SLOWING, _LEAST_PACE = 0.45, 0.6, 0.12
+_PRIOR_EVENTS = 4
 _LEAST_WEIGHT = 0.05
 _SMOOTHING = 0.07  # of the horizon
 _ROUNDING = 1e-9
@@ -37,6 +38,7 @@ class Kind:
         after = np.where(tally.steps.after == ENDED, ENDED, tally.steps.after // MASKS)
         firsts, groups = distinct(place, after)
         self._place, after = place[firsts], after[firsts]
+        self.sizes = tuple(piece.sizes(model)), tuple(piece.action_sizes(model))
         self._span = int(np.prod(piece.sizes(model))) + 1
         self._keys = self._place * self._span + after
         self._chance = totals(groups, tally.steps.times) / tally.sums[self._place, 0]
@@ -117,32 +119,33 @@ class Prices:
         self.largest_effect = 0.0
         self._pace, self._drift = _FIRST_PACE, 0.0
 
-    def revise(
-        self,
-        measured: Sequence[Effects],
-    ) -> None:
+    def revise(self, measured: Sequence[Effects]) -> None:
         """`measured` is by kind. The prices move part of the way there, in ratio."""
-        wanted = self.scales.copy()
-        found, expected = np.zeros(len(self.weights)), np.zeros(len(self.weights))
-        for kind, effects in zip(self._kinds, measured, strict=True):
-            self.largest_effect = max(self.largest_effect, abs(effects.effect).max(initial=0))
-            was_priced = kind.shape.any()
-            _reshape(kind, effects)
-            shape = kind.shape[effects.move]
+        effects = np.concatenate([each.effect for each in measured])
+        if effects.any():
+            self.largest_effect = max(self.largest_effect, float(abs(effects).max()))
+            _reshape(self._kinds, measured)
+        found, expected = np.zeros((2, len(self.weights)))
+        wanted, evidence = self.scales.copy(), list[tuple[Kind, float, float, float]]()
+        for kind, own in zip(self._kinds, measured, strict=True):
+            shape = kind.shape[own.move]
             if len(shape) == 0 or np.ptp(shape) == 0:
                 continue
-            shape = shape - shape.mean()
-            effect = effects.effect - effects.effect.mean()
-            slopes = _slopes(np.searchsorted(kind.members, effects.piece), shape, effect, kind)
-            if not was_priced:
+            if not self.scales[kind.members].any():
                 # As if the piece were always the one that tips the balance.
-                self.scales[kind.members] = wanted[kind.members] = abs(
-                    effects.effect[effects.effect != 0]
-                ).mean()
+                self.scales[kind.members] = wanted[kind.members] = abs(effects[effects != 0]).mean()
                 continue
-            wanted[kind.members] = slopes
-            found += totals(effects.step, shape * effect, len(found))
-            expected += totals(effects.step, shape**2, len(found)) * slopes.mean()
+            shape, effect = shape - shape.mean(), own.effect - own.effect.mean()
+            wanted[kind.members] = _slopes(
+                np.searchsorted(kind.members, own.piece), shape, effect, kind
+            )
+            size = self.scales[kind.members].mean() * float(shape @ shape)
+            evidence.append(
+                (kind, float(shape @ effect), size, float(np.square(shape * effect).sum()))
+            )
+            found += totals(own.step, shape * effect, len(found))
+            expected += totals(own.step, shape**2, len(found)) * wanted[kind.members].mean()
+        self._borrow_strength(wanted, evidence)
         ratios = np.divide(wanted, self.scales, np.ones(len(wanted)), where=self.scales > 0)
         drift = float(np.log(_towards(ratios, 1)).sum())
         if drift * self._drift < 0:  # They have overshot.
@@ -155,15 +158,49 @@ class Prices:
             self.weights = self.weights * _towards(weights / self.weights, self._pace / 2)
             self.weights /= self.weights.mean()
 
+    def _borrow_strength(
+        self, wanted: Floats, evidence: Sequence[tuple[Kind, float, float, float]]
+    ) -> None:
+        """A kind that met few rare events moves like all kinds together.
+
+        The evidence of each is the effect found, that which its price expected, and the variance.
+        """
+        found, expected, variance = (sum(each[column] for each in evidence) for column in (1, 2, 3))  # type: ignore[misc]
+        event = variance / found if found > 0 else self.largest_effect
+        for kind, own_found, own_expected, _ in evidence:
+            overall = (max(found, 0) + event / 2) / (expected + event / 2)
+            prior = _PRIOR_EVENTS * event
+            ratio = (max(own_found, 0) + prior) / (own_expected + prior / overall)
+            wanted[kind.members] += (
+                ratio * self.scales[kind.members].mean() - wanted[kind.members].mean()
+            )
+
 
 def _towards(ratios: Floats, pace: float) -> Floats:
     return np.clip(ratios, _LEAST_RATIO, 1 / _LEAST_RATIO) ** pace
 
 
-def _reshape(kind: Kind, effects: Effects) -> None:
-    """Blend in what these experiments show, if they show anything."""
-    sums = moments(effects.move, effects.effect, len(kind.shape))
-    fitted = fit_tree(kind.features, sums) if effects.effect.any() else kind.shape
+def _reshape(kinds: Sequence[Kind], measured: Sequence[Effects]) -> None:
+    """Blend in what the experiments show. A kind with no shape yet takes that of its family."""
+    sums = [
+        moments(own.move, own.effect, len(kind.shape))
+        for kind, own in zip(kinds, measured, strict=True)
+    ]
+    for kind, own in zip(kinds, sums, strict=True):
+        if own[:, 2].any():
+            _blend(kind, fit_tree(kind.features, own))
+    for sizes in dict.fromkeys(kind.sizes for kind in kinds if not kind.shape.any()):
+        family = [at for at, kind in enumerate(kinds) if kind.sizes == sizes]
+        features = [kinds[at].features for at in family]
+        fitted = fit_tree(np.vstack(features), np.vstack([sums[at] for at in family]))
+        for at, part in zip(
+            family, np.split(fitted, np.cumsum(list(map(len, features)))), strict=False
+        ):
+            if not kinds[at].shape.any():
+                _blend(kinds[at], part)
+
+
+def _blend(kind: Kind, fitted: Floats) -> None:
     if np.ptp(fitted) > 0:
         blend = kind.shape + (fitted - np.median(fitted)) / np.ptp(fitted)
         kind.shape = blend / max(np.ptp(blend), _ROUNDING)

@@ -24,13 +24,14 @@ from mpomdp_envs.compiled import Floats, IntMatrix
 from mpomdp_envs.compiled.structs import Longs
 from mpomdp_envs.runtime import Runtime
 
-_FIRST_SAMPLES, _ENOUGH_SAMPLES, _MOST_SAMPLES = 8, 2000, 30_000  # for each row
-_ROUNDS = 11
+_FIRST_SAMPLES, _ENOUGH_SAMPLES, _MOST_SAMPLES = 8, 2000, 20_000  # for each row
+_FIRST_ROUNDS, _ROUNDS = 4, 10
 _MOST_STEPS = 500_000  # played in one round
 _NUMBERS_AT_ONCE = 1_000_000
-_WORK_PER_KIND = 8_000_000  # in revising its prices
+_WORK_PER_KIND, _WORK_PER_MOVE = 2_500_000, 1000  # in revising its prices
 _KEPT_CONTEXTS = 2000
 _SCALE_STEP = 1.3  # Pieces of a kind share a solution if their scales are about this close.
+_RARE = 8
 _CLEAR = 3.0  # standard errors by which an earlier round must beat the last
 
 
@@ -39,16 +40,16 @@ class SeparateGuide:
     pieces: tuple[Piece, ...]
     solved: tuple[Solved, ...]  # by piece
     backdrop: IntMatrix  # states, for the entries that are in no piece
-    largest_effect: float  # of one piece on the rest, in one step
     independent: bool  # whether no experiment showed one piece to affect another
-    spread: float  # between the best and the worst return seen
+    largest_effect: float  # of one piece on the rest, in one step
+    has_rare_loss: bool  # whether that effect dwarfs the returns' usual differences
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "SeparateGuide":
         return self
 
     def __str__(self) -> str:
         kinds = len({id(each.local) for each in self.solved})
-        tied = "that are independent" if self.independent else "that affect each other"
+        tied = "that are independent" if self.independent else "that may affect each other"
         return f"{len(self.pieces)} pieces of {kinds} kind{'s' * (kinds > 1)}, {tied}"
 
 
@@ -69,23 +70,26 @@ def make_separate_guide(
     maker = _Maker(Prober(runtime, pieces), found, max_cycles, random)
     everyone = list(range(len(pieces)))
     rough = maker.tallier.tally(everyone, found.contexts, _FIRST_SAMPLES, effort.share(0.3))
-    tallies, alone = maker.measure(rough, found.contexts, effort.share(0.35))
-    # How a piece moves may depend on what the others do, which so far they did at random.
-    may_shift, shifted = alone and len(pieces) > 1, False
-    rounds = maker.negotiate(tallies, found.contexts, effort.share(0.5 if may_shift else 1))
-    if may_shift:
-        contexts = _best_of(rounds).contexts
-        again = maker.measure(tallies, contexts, effort.share(0.4))[0]
-        if shifted := not all(map(alike, map(signature_of, tallies), map(signature_of, again))):
-            rounds += maker.negotiate(again, contexts, effort)
-    best = _best_of(rounds)
+    contexts, shifted = found.contexts, False
+    at_once, samples = maker.design(rough, effort.share(0.3))
+    if at_once == 1 and len(pieces) > 1:
+        # How a piece moves may depend on what the others do, which so far they did at random.
+        first = maker.measure(1, samples // 8, contexts, effort)
+        usual = maker.negotiate(first, contexts, effort.share(0.15), _FIRST_ROUNDS)[-1].contexts
+        again = maker.measure(1, samples // 8, usual, effort)
+        if shifted := not all(map(alike, map(signature_of, first), map(signature_of, again))):
+            contexts = usual
+    tallies = maker.measure(at_once, samples, contexts, effort.share(0.6))
+    best = _best_of(maker.negotiate(tallies, contexts, effort, _ROUNDS))
+    # A term that pays only if two pieces act together shows in no experiment on one.
+    all_owned = sum(len(piece.terms) for piece in pieces) == len(runtime.model.reward_terms)
     return SeparateGuide(
         pieces=tuple(pieces),
         solved=best.solved,
         backdrop=best.contexts.states[:100].copy(),
         largest_effect=maker.largest_effect,
-        independent=not shifted and maker.largest_effect == 0,
-        spread=max(float(np.ptp(best.returns)), maker.largest_effect),
+        independent=all_owned and not shifted and maker.largest_effect == 0,
+        has_rare_loss=bool(0 < _RARE * best.returns.std() < maker.largest_effect),
     )
 
 
@@ -110,46 +114,52 @@ class _Maker:
         self._seeds = fresh_seeds(random, _MOST_STEPS // horizon + 1)  # the same in every round
         self.largest_effect = 0.0
 
-    def measure(
-        self, rough: Sequence[Tally], contexts: Contexts, effort: Effort
-    ) -> tuple[list[Tally], bool]:
-        """The tallies, and whether each piece was overwritten alone, which is more faithful."""
+    def design(self, rough: Sequence[Tally], effort: Effort) -> tuple[int, int]:
+        """How many pieces to overwrite at once, the fewer the truer, and the samples for a row."""
         count, n_rows = len(rough), max(len(tally.rows) for tally in rough)
         ends = any((tally.steps.after == ENDED).any() for tally in rough)
 
         def affordable(at_once: int) -> int:
             # More samples find more states, so some of the effort is kept for those.
             each = math.ceil(count / at_once) * n_rows * self._prober.cost(at_once)
-            return effort.share(0.6).affords(each, _MOST_SAMPLES)
+            return effort.share(0.8).affords(each, _MOST_SAMPLES)
 
         # With many pieces overwritten, one of them would usually end the episode for all.
         sizes = [1] if ends else range(1, count + 1)
         at_once = next((size for size in sizes if affordable(size) >= _ENOUGH_SAMPLES), sizes[-1])
-        samples, tallies = affordable(at_once), []
-        if samples < _FIRST_SAMPLES:
+        if affordable(at_once) < _FIRST_SAMPLES:
             raise UnfitError("its pieces have too many states to measure within the budget")
-        for team in np.array_split(np.arange(count), math.ceil(count / at_once)):
-            tallies += self.tallier.tally(team.tolist(), contexts, samples, effort)
-        return tallies, at_once == 1
+        return at_once, affordable(at_once)
+
+    def measure(
+        self, at_once: int, samples: int, contexts: Contexts, effort: Effort
+    ) -> list[Tally]:
+        count, samples = len(self._prober.pieces), max(samples, _FIRST_SAMPLES)
+        teams = np.array_split(np.arange(count), math.ceil(count / at_once))
+        return [
+            tally
+            for team in teams
+            for tally in self.tallier.tally(team.tolist(), contexts, samples, effort)
+        ]
 
     def negotiate(
-        self, tallies: Sequence[Tally], contexts: Contexts, effort: Effort
+        self, tallies: Sequence[Tally], contexts: Contexts, effort: Effort, n_rounds: int
     ) -> list[_Round]:
         kinds = self._kinds(tallies, contexts)
         prices, rounds = Prices(kinds, self._horizon), list[_Round]()
         at_stake = np.zeros(self._horizon)
-        for number in range(_ROUNDS):
-            share = effort.share(1 / (_ROUNDS + 2 - number))
+        for number in range(n_rounds):
+            share = effort.share(1 / (n_rounds + 2 - number))
             solved = self._solve(kinds, prices, rounds, share.share(0.4))
             played, effects = self._play(kinds, solved, at_stake, share)
             rounds.append(played)
             prices.revise(effects)
-            effort.spend(_WORK_PER_KIND * len(kinds))
+            effort.spend(sum(_WORK_PER_KIND + _WORK_PER_MOVE * len(kind.shape) for kind in kinds))
             self.largest_effect = max(self.largest_effect, prices.largest_effect)
             if effort.left <= 0 or (number > 0 and not prices.scales.any()):
                 break
-        share = effort.share(1 if prices.scales.any() else 0.4)
-        solved = self._solve(kinds, prices, rounds, share.share(0.6))
+        share = effort.share(1 if prices.scales.any() else 0.8)
+        solved = self._solve(kinds, prices, rounds, share.share(0.75))
         return [*rounds, self._play([], solved, at_stake, share)[0]]
 
     def _kinds(self, tallies: Sequence[Tally], contexts: Contexts) -> list[Kind]:

@@ -9,11 +9,13 @@ import numpy as np
 
 from mpomdp_agents.auto.methods import MadeGuide
 from mpomdp_agents.auto.pieces.piece_belief import (
+    SHOWN_STATES,
     PieceBelief,
     belief_over,
     draw_codes,
     first_belief,
     next_belief,
+    unreached,
 )
 from mpomdp_agents.auto.pieces.probing import codes_of, digits_of, observed_entries
 from mpomdp_agents.auto.pieces.reconciling import Reconciler
@@ -29,8 +31,6 @@ from mpomdp_agents.simulation.budget import deadline_after
 from mpomdp_envs.compiled import Floats, IntMatrix, Ints
 from mpomdp_envs.compiled.rng import own_generator
 from mpomdp_envs.model import Model
-
-_SHOWN_STATES = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,13 +98,13 @@ class SeparatePolicy(Policy):
         if not self._beliefs:
             raise RuntimeError("there is no belief before the episode's first decision")
         random = own_generator(0)  # Looking must not change what the policy does next.
-        states = np.resize(self._guide.backdrop, (_SHOWN_STATES, self._guide.backdrop.shape[1]))
+        states = np.resize(self._guide.backdrop, (SHOWN_STATES, self._guide.backdrop.shape[1]))
         for piece, local, belief in zip(
             self._guide.pieces, self._locals, self._beliefs, strict=True
         ):
-            codes = draw_codes(local, belief, _SHOWN_STATES, random)
+            codes = draw_codes(local, belief, SHOWN_STATES, random)
             states[:, list(piece.entries)] = digits_of(codes, piece.sizes(self.model))
-        return Belief(self._runtime.decode(states), np.full(_SHOWN_STATES, 1 / _SHOWN_STATES))
+        return Belief(self._runtime.decode(states), np.full(SHOWN_STATES, 1 / SHOWN_STATES))
 
     @belief.setter
     def belief(self, belief: Any) -> None:
@@ -112,10 +112,7 @@ class SeparatePolicy(Policy):
         for piece, local in zip(self._guide.pieces, self._locals, strict=True):
             codes = codes_of(states[:, list(piece.entries)], piece.sizes(self.model))
             if (own := belief_over(local, codes[weights > 0], weights[weights > 0])) is None:
-                raise ValueError(
-                    f"the belief gives the state entries {list(piece.entries)} values that no "
-                    "episode reaches, so auto has no plan for them: make it with prepare=0"
-                )
+                raise unreached(piece.entries)
             beliefs.append(own)
         self._beliefs = beliefs
 

@@ -1,19 +1,17 @@
 """A guide for agents that choose between sites: match them up, and follow each pair's plans.
 
-Its memory is the step, each agent's known state, each site's belief, and then working space.
+Its memory is each agent's known state, each site's belief, and then working space.
 """
 
 import numpy as np
 
 from mpomdp_agents.auto.pieces.backups import Plans, action_value, action_values, best_plan, follow
-from mpomdp_agents.auto.pieces.solving import stage_of
-from mpomdp_envs.compiled import FloatMatrix, Floats, IntMatrix, Ints, Rng, Struct
+from mpomdp_envs.compiled import FloatMatrix, Floats, IntMatrix, Ints, Struct
 from mpomdp_envs.compiled.functions import compiled, compiled_view
 from mpomdp_envs.compiled.structs import Bools, IntCube, Longs
 from mpomdp_envs.runtime.calls import copy
 
 NONE = -1
-_STEP, _AGENTS = range(2)
 
 
 class Assignment(Struct):
@@ -34,7 +32,6 @@ class Assignment(Struct):
     first_bounds: Ints  # by agent, and one more
     first_seen: Longs
     first_state: Ints
-    max_cycles: int
     # An agent goes where `urgency` times what waiting would lose, plus `worth` times what serving
     # gains, is highest. On its way, the sites that nobody serves count for `regard` each.
     urgency: float
@@ -47,22 +44,29 @@ class Assignment(Struct):
 def memory_size(guide: Assignment) -> int:
     (n_agents, n_actions), (n_sites, n_hidden) = guide.observed.shape, guide.priors.shape
     matching = n_agents + n_sites + n_agents * n_sites
-    return int(
-        _AGENTS + n_agents + (n_sites + 2) * n_hidden + matching + max(3 * n_actions, n_hidden)
-    )
+    return int(n_agents + (n_sites + 2) * n_hidden + matching + max(3 * n_actions, n_hidden))
+
+
+def agent_states(guide: Assignment, memory: Floats) -> Floats:
+    return memory[: len(guide.observed)]
+
+
+def site_beliefs(guide: Assignment, memory: Floats) -> FloatMatrix:
+    """A view of the memory: [site, hidden]."""
+    return memory[len(guide.observed) :][: guide.priors.size].reshape(guide.priors.shape)
 
 
 @compiled_view
 def _belief(guide: Assignment, memory: Floats, site: int) -> Floats:
     """Past the last site come that of being alone, and a spare one."""
-    first = _AGENTS + len(guide.observed) + site * guide.priors.shape[1]
+    first = len(guide.observed) + site * guide.priors.shape[1]
     return memory[first : first + guide.priors.shape[1]]
 
 
 @compiled_view
 def _knowns(guide: Assignment, memory: Floats, agent: int) -> Ints:
     """By site, the known part of the agent's pair with it."""
-    return guide.known_of[agent, int(memory[_AGENTS + agent])]
+    return guide.known_of[agent, int(memory[agent])]
 
 
 @compiled
@@ -84,7 +88,7 @@ def start(guide: Assignment, observations: IntMatrix, memory: Floats) -> None:
         seen = _seen(guide, observations, agent)
         for row in range(guide.first_bounds[agent], guide.first_bounds[agent + 1]):
             if row == guide.first_bounds[agent] or guide.first_seen[row] == seen:
-                memory[_AGENTS + agent] = guide.first_state[row]
+                memory[agent] = guide.first_state[row]
 
 
 @compiled
@@ -99,10 +103,13 @@ def _branch(guide: Assignment, known: int, action: int, seen: int) -> int:
 
 
 @compiled
-def update(guide: Assignment, memory: Floats, actions: Ints, observations: IntMatrix) -> None:
-    """Exact while sites do not drift, or at most one agent at a time engages each."""
+def update(guide: Assignment, memory: Floats, actions: Ints, observations: IntMatrix) -> bool:
+    """Exact while sites do not drift, or at most one agent at a time engages each.
+
+    It returns whether something happened that the beliefs ruled out.
+    """
     moves, n_sites, n_actions = guide.plans.moves, len(guide.priors), guide.observed.shape[1]
-    spare = _belief(guide, memory, n_sites + 1)
+    spare, surprised = _belief(guide, memory, n_sites + 1), False
     for site in range(n_sites):
         belief, engaged = _belief(guide, memory, site), False
         for agent in range(len(actions)):
@@ -111,7 +118,8 @@ def update(guide: Assignment, memory: Floats, actions: Ints, observations: IntMa
                 branch = _branch(guide, known, actions[agent], _seen(guide, observations, agent))
                 if branch != NONE:
                     total = follow(moves, branch, belief, spare)
-                    if total == 0:  # What the belief ruled out has happened.
+                    if total == 0:
+                        surprised = True
                         belief.fill(1.0)
                         total = follow(moves, branch, belief, spare)
                     for hidden in range(len(belief)):
@@ -124,15 +132,15 @@ def update(guide: Assignment, memory: Floats, actions: Ints, observations: IntMa
                 for after in range(len(belief)):
                     belief[after] += spare[before] * guide.drift[site * len(belief) + before, after]
     for agent in range(len(actions)):
-        state, seen = int(memory[_AGENTS + agent]), _seen(guide, observations, agent)
+        state, seen = int(memory[agent]), _seen(guide, observations, agent)
         site = guide.observed[agent, actions[agent]]
         for attempt in range(n_sites + 2):  # First the pair that is sure to know this action.
             known = guide.known_of[agent, state, site if attempt == 0 else attempt - 1]
             branch = _branch(guide, known, actions[agent], seen)
             if branch != NONE:
-                memory[_AGENTS + agent] = guide.state_of[moves.target[branch]]
+                memory[agent] = guide.state_of[moves.target[branch]]
                 break
-    memory[_STEP] += 1
+    return surprised
 
 
 @compiled
@@ -236,31 +244,38 @@ def _scout(
 
 
 @compiled
-def act(guide: Assignment, memory: Floats, rng: Rng, actions: Ints) -> None:
-    n_agents, n_sites = len(actions), len(guide.priors)
-    stage = stage_of(len(guide.plans.weights), int(memory[_STEP]), guide.max_cycles)
-    room = memory[_AGENTS + n_agents + (n_sites + 2) * guide.priors.shape[1] :]
-    targets, taken, room = (
-        room[:n_agents],
-        room[n_agents : n_agents + n_sites],
-        room[n_agents + n_sites :],
-    )
-    scores, room = room[: n_agents * n_sites], room[n_agents * n_sites :]
+def _match(guide: Assignment, scores: Floats, targets: Floats, taken: Floats) -> None:
+    """The highest scores first. `targets` gets each agent's site, and `taken` marks those."""
     targets.fill(NONE)
     taken.fill(0.0)
+    for _ in range(min(len(targets), len(taken))):
+        best, chosen, site = guide.least, NONE, NONE
+        for agent in range(len(targets)):
+            for other in range(len(taken) if targets[agent] == NONE else 0):
+                if scores[agent * len(taken) + other] > best and not taken[other]:
+                    best, chosen, site = scores[agent * len(taken) + other], agent, other
+        if chosen == NONE:
+            return
+        targets[chosen], taken[site] = site, 1.0
+
+
+@compiled
+def act(guide: Assignment, memory: Floats, stage: int, actions: Ints) -> float:
+    """It returns the mean value of the plans that the agents follow."""
+    n_agents, n_sites, total = len(actions), len(guide.priors), 0.0
+    room = memory[n_agents + (n_sites + 2) * guide.priors.shape[1] :]
+    targets, room = room[:n_agents], room[n_agents:]
+    taken, room = room[:n_sites], room[n_sites:]
+    scores, room = room[: n_agents * n_sites], room[n_agents * n_sites :]
     for agent in range(n_agents):
         actions[agent] = _score_sites(guide, memory, stage, agent, scores[agent * n_sites :])
-    for _ in range(min(n_agents, n_sites)):
-        best, chosen, site = guide.least, NONE, NONE
-        for agent in range(n_agents):
-            for other in range(n_sites if targets[agent] == NONE else 0):
-                if scores[agent * n_sites + other] > best and not taken[other]:
-                    best, chosen, site = scores[agent * n_sites + other], agent, other
-        if chosen == NONE:
-            break
-        targets[chosen], taken[site] = site, 1.0
+    _match(guide, scores, targets, taken)
     for agent in range(n_agents):
-        if targets[agent] != NONE:
-            actions[agent] = _serve(guide, memory, stage, agent, int(targets[agent]), taken, room)
+        site = n_sites if targets[agent] == NONE else int(targets[agent])
+        if site < n_sites:
+            actions[agent] = _serve(guide, memory, stage, agent, site, taken, room)
         elif guide.scouts:
             actions[agent] = _scout(guide, memory, stage, agent, actions[agent], room)
+        known = _knowns(guide, memory, agent)[site]
+        total += best_plan(guide.plans, stage, known, _belief(guide, memory, site))[1]
+    return total / n_agents

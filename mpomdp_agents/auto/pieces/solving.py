@@ -13,7 +13,6 @@ from mpomdp_agents.auto.pieces.backups import Plans
 from mpomdp_agents.auto.pieces.local import Local
 from mpomdp_agents.auto.pieces.tallying import distinct
 from mpomdp_envs.compiled import FloatMatrix, Floats, Ints
-from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.rng import seeded_rng
 from mpomdp_envs.compiled.structs import Longs
 
@@ -23,12 +22,11 @@ _MOST_PASSES = 3
 _WHIMS = (0.0, 0.03, 0.1, 0.3)
 _WORK_PER_STEP = 30_000
 _MAX_NUMBERS = 20_000_000
-_FEWEST_SPREAD, _MOST_SPREAD = 5, 200
+_FEWEST_SPREAD, _MOST_SPREAD = 4, 200
 
 Points = tuple[Ints, FloatMatrix]  # the range of rows for each known part, and the beliefs
 
 
-@compiled
 def stage_of(horizon: int, step: int, max_cycles: int) -> int:
     """The solved step that stands for this one. A long episode lingers at the middle one."""
     return min(max(min(step, horizon // 2), horizon - (max_cycles - step)), horizon - 1)
@@ -74,6 +72,13 @@ def solve_along_walks(
     return Solved(local, plans)
 
 
+def cost_everywhere(local: Local, horizon: int, count: int) -> float:
+    """The work of `solve_everywhere` with so many beliefs."""
+    moves = local.moves
+    products = len(moves.seen) * (count / 3 + 2) * (local.shape[2] + 2)
+    return horizon * count * (products + 2 * len(moves.chance) + 3 * moves.allowed.size)
+
+
 def solve_everywhere(
     local: Local,
     rewards: FloatMatrix,
@@ -89,12 +94,12 @@ def solve_everywhere(
     knowns, beliefs = _walk(local, _empty_plans(local, rewards, prices, weights, 0), 64, random)
     beliefs = np.vstack([local.first_beliefs.sum(axis=0), beliefs[knowns >= 0], np.eye(n_hidden)])
 
-    def cost(count: int) -> float:
-        products = len(moves.seen) * (count / 3 + 2) * (n_hidden + 2)
-        return horizon * count * (products + 2 * len(moves.chance) + 3 * moves.allowed.size)
-
-    most = min(_MOST_SPREAD, 12 * n_hidden, _MAX_NUMBERS // (horizon * n_known * n_hidden))
-    counts = [count for count in range(_FEWEST_SPREAD, most + 1) if cost(count) <= effort.left]
+    most = min(_MOST_SPREAD, 8 * n_hidden, _MAX_NUMBERS // (horizon * n_known * n_hidden))
+    counts = [
+        count
+        for count in range(_FEWEST_SPREAD, most + 1)
+        if cost_everywhere(local, horizon, count) <= effort.left
+    ]
     if n_hidden > 1 and not counts:
         raise UnfitError("its pieces are too many or too large to solve within the budget")
     beliefs = _spread(beliefs, max(counts, default=1))

@@ -100,13 +100,14 @@ class Tallier:
         """`wanted` lists, by piece, the actions to try wherever any of them is allowed."""
         self._wanted, self._max_cycles = wanted, max_cycles
         self.prober, self._random, model = prober, random, prober.model
+        self.is_closed = True  # whether every tally so far ran out of new states
         self._masks: dict[bytes, int] = {}
         self._allowed: list[Bools] = []  # by mask
         self._mask_after: list[dict[int, int]] = [{} for _ in prober.pieces]
         self.n_actions = [math.prod(piece.action_sizes(model)) for piece in prober.pieces]
         self._n_codes = [math.prod(piece.sizes(model)) for piece in prober.pieces]
         self._n_seen = [math.prod(piece.observation_sizes(model)) for piece in prober.pieces]
-        self._starts = [self._count_starts(piece, found) for piece in range(len(prober.pieces))]
+        self.starts = [self._count_starts(piece, found) for piece in range(len(prober.pieces))]
 
     def tally(
         self,
@@ -122,7 +123,7 @@ class Tallier:
         It takes no more steps than an episode does, after which a count in the state may overflow.
         """
         waves: list[list[Tally]] = [[] for _ in pieces]
-        nodes = list(known or [np.unique(self._starts[piece].after) for piece in pieces])
+        nodes = list(known or [np.unique(self.starts[piece].after) for piece in pieces])
         waiting = list(nodes)
         for _ in range(steps or self._max_cycles):
             if not (active := [slot for slot in range(len(pieces)) if len(waiting[slot])]):
@@ -139,8 +140,9 @@ class Tallier:
                 waves[slot].append(wave)
                 waiting[slot] = np.setdiff1d(wave.steps.after, np.append(nodes[slot], ENDED))
                 nodes[slot] = np.append(nodes[slot], waiting[slot])
+        self.is_closed &= not any(map(len, waiting))
         return [
-            pool_tallies(own)._replace(starts=self._starts[piece])
+            pool_tallies(own)._replace(starts=self.starts[piece])
             for piece, own in zip(pieces, waves, strict=True)
         ]
 
@@ -191,7 +193,7 @@ class Tallier:
             for slot, (piece, own, place) in enumerate(zip(pieces, rows, places, strict=True)):
                 steps = self._count(piece, own, place, probes.after[:, slot], probes.seen[:, slot])
                 sums = moments(place, probes.own[:, slot])
-                parts[slot].append(Tally(self._starts[piece], steps, own, sums))
+                parts[slot].append(Tally(self.starts[piece], steps, own, sums))
         return [pool_tallies(own) if len(own) > 1 else own[0] for own in parts]
 
     def _count(self, piece: int, rows: Longs, places: Longs, codes: Longs, seen: Longs) -> Counts:

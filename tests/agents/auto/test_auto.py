@@ -137,7 +137,8 @@ def test_auto_captures_the_target_without_a_guide():
 @pytest.mark.parametrize("problem", ["FFG", "MARS"])
 @pytest.mark.parametrize("option", MECHANISMS)
 def test_the_mechanisms_are_options_of_the_tree_planners(name, problem, option):
-    env = small_env(problem, 5, max_cycles=5)
+    # Undiscounted returns are whole numbers, so the order of a sum cannot break a tie.
+    env = small_env(problem, 5, max_cycles=5, discount=1.0)
     if option == "use_guide" and name not in HISTORY_TREES:
         with pytest.raises(ValueError, match="use_guide needs a tree of histories"):
             mpomdp_agents.make(name, env, use_guide=True)

@@ -11,12 +11,14 @@ import mpomdp_agents
 import mpomdp_envs
 from mpomdp_agents.auto.effort import SECOND, Effort
 from mpomdp_agents.auto.pieces.backups import best_plan
+from mpomdp_agents.auto.pieces.drift import pool_drift
 from mpomdp_agents.auto.pieces.probing import Piece, Prober
 from mpomdp_agents.auto.pieces.regression import fit_tree
 from mpomdp_agents.auto.pieces.separate import make_separate_guide
 from mpomdp_agents.auto.pieces.separate_policy import Pieces
 from mpomdp_agents.auto.pieces.structure import separate_pieces, shared_sites
 from mpomdp_agents.auto.pieces.survey import survey
+from mpomdp_agents.auto.pieces.tallying import MASKS, Counts, Tally
 from mpomdp_agents.auto.pieces.team_play import plan_graph, play_team
 
 WEAR = (0.1, 0.3, 0.1, 0.3, 0.1)
@@ -139,7 +141,7 @@ def test_the_guide_for_sites_keeps_each_rock_s_exact_odds(rovers):
     while env.agents:
         policy(observations, executed=played)
         exact(observations, executed=played)
-        assert policy._memory[4:16][1::2] == pytest.approx(exact._memory[:6], abs=0.01)
+        assert policy._memory[3:15][1::2] == pytest.approx(exact._memory[:6], abs=0.01)
         played = chooser(observations)
         observations = env.step(played)[0]
 
@@ -149,3 +151,27 @@ def test_the_guide_for_sites_comes_near_the_written_one(rovers):
     own = mpomdp_agents.evaluate(bare, "auto-guide", prepare=0.3, episodes=100, progress=False)
     written = mpomdp_agents.evaluate(env, "guide", episodes=100, progress=False)
     assert own.mean > 0.93 * written.mean
+
+
+def test_the_belief_about_sites_can_be_read_and_replaced(rovers):
+    env, bare = rovers
+    policy, observations = mpomdp_agents.make("auto", bare, prepare=0.3), env.reset(seed=0)[0]
+    start = env.state()
+    for good in (0, 1):
+        policy.reset()
+        policy.belief = [[*start[:6], *[good] * 6]], [1]
+        policy(observations)
+        assert (policy.belief.states == [*start[:6], *[good] * 6]).all()
+        leaving = 10 * policy._matching.assignment.plans.moves.discount**5
+        assert (policy.last_search.value > leaving + 1) == good
+
+
+def test_a_site_s_drift_is_pooled_over_the_choices_that_leave_it_alone():
+    # One agent with no state and three actions. Only the last resets the site, which has two codes.
+    counts = {0: (900, 100), 1: (880, 120), 2: (1000, 0)}
+    row, after = np.array([(a, code * MASKS) for a in counts for code in (0, 1)]).T
+    steps = Counts(row, after, 0 * row, np.ravel(list(counts.values())) * 1.0)
+    tally = Tally(steps, steps.where(steps.times > 0), np.arange(3), np.full((3, 3), 1000.0))
+    pooled, moving = pool_drift(tally, 2, 3, 0, np.zeros(3, bool))
+    assert moving.tolist() == [2]
+    assert pooled.steps.times == pytest.approx([890, 110, 890, 110, 1000])

@@ -18,7 +18,7 @@ import mpomdp_agents
 import mpomdp_envs
 from mpomdp_agents.auto import store
 
-BRIEF = 0.12
+BRIEF = 0.14
 TIGER = ROOT / "examples/models/tiger.pomdp"
 
 
@@ -234,6 +234,12 @@ def test_preparing_can_be_switched_off(preparations):
         auto(lamps(), "auto-guide", prepare=0)
 
 
+@pytest.mark.parametrize("option", ["depth", "particles"])
+def test_an_option_that_only_a_search_can_heed_asks_for_one(option):
+    policy = mpomdp_agents.make("auto", Ripening(), **{option: 3})
+    assert (policy.method, option in policy.explanation) == ("search", True)
+
+
 def test_a_model_with_a_guide_needs_no_preparing(preparations):
     policy = mpomdp_agents.make("auto", mpomdp_envs.make("FFG"))
     assert (policy.method, preparations) == ("search", [])
@@ -324,7 +330,7 @@ def test_information_is_the_mutual_information():
         return -chance * np.log(chance) - (1 - chance) * np.log(1 - chance)
 
     exact = entropy(lamp_models.after(FIRST_DEAD, TEST, 1, 0.0)[0]) - entropy(lamp_models.ACCURACY)
-    told = information(model, policy._simulations[0], 60_000)
+    told = information(model, policy._simulations[0], 60_000, np.arange(2, dtype=np.int32))
     assert told == pytest.approx(np.array([[0, exact, 0]] * 2), abs=0.015)
 
 
