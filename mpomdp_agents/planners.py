@@ -111,6 +111,11 @@ def make(name: str, env: Any, **options: Any) -> Policy:
             and its episode length, and never its state.
         **options: Those below, and a registered planner's own. None means not given. One that
             this planner has no use for is checked, and gives an `IgnoredSettingWarning`.
+
+    Returns:
+        A `Policy`. That of `auto` also has `method`, which is "solved", "pieces", "sites" or
+        "search", and `explanation`, which says why. For a model with no guide, making the first
+        one takes up to 20 s: see `prepare`.
     """
     policy = build(name, env, options)
     for option, reason in ignored_options(name, policy, options).items():

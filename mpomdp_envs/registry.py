@@ -113,6 +113,8 @@ def make(
         observations="raw"             "features" makes observations and state float32 boxes
         agent_ids=False                add the agent's index to its features
         mask_in_observation=False      show {"observation": ..., "action_mask": ...}
+
+    `gymnasium.make(id, per_agent=True)` gives tuples by agent in place of the team's arrays.
     """
     model, form, _ = _build(name, options)
     return ParallelView(model, render_mode, local_rewards, form)

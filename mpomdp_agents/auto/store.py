@@ -19,13 +19,16 @@ from tqdm.auto import tqdm
 
 from mpomdp_agents.auto.effort import Effort
 from mpomdp_agents.auto.methods import Preparation, Search
+from mpomdp_agents.auto.pieces.survey import any_allowed
 from mpomdp_agents.auto.preparing import FULL_EFFORT, prepare, prepare_if_slow
 from mpomdp_envs.compiled.cache import cache_directory, read_checked, write_checked
+from mpomdp_envs.compiled.rng import own_generator, seeded_rng
 from mpomdp_envs.fingerprints import code_fingerprint, model_fingerprint
 from mpomdp_envs.model import Model
 
 _KEPT_IN_MEMORY = 8
 _KEPT_ON_DISK = 500 * 10**6  # bytes
+_SAMPLED_EPISODES, _SAMPLED_STEPS = 8, 5
 _LOCKS = 16
 _SECONDS_BEFORE_BAR = 1.0
 _log = logging.getLogger("mpomdp.auto")
@@ -63,12 +66,28 @@ def _identity(model: Model) -> object:
     return parts
 
 
+def _behaviour(model: Model, max_cycles: int) -> str:
+    """A digest of a few steps. It shows a change that lies outside the code, as in a data file."""
+    runtime, random, digest = model.bind(), own_generator(0), hashlib.sha256()
+    rng = seeded_rng(random)
+    states = runtime.sample_starts(_SAMPLED_EPISODES, rng)
+    observations = runtime.observe_starts(states)
+    for _ in range(min(max_cycles, _SAMPLED_STEPS)):
+        steps = runtime.step(states, any_allowed(runtime.masks(observations), random), rng)
+        digest.update(steps.rewards.tobytes() + steps.observations.tobytes())
+        states, observations = (
+            steps.states[~steps.terminated],
+            steps.observations[~steps.terminated],
+        )
+    return digest.hexdigest()[:16]
+
+
 def _load_or_prepare(
     current_key: Callable[[], str], model: Model, max_cycles: int, effort: float, uses_terms: bool
 ) -> Preparation:
     """A model that keeps results of its own has another key once it has run. Both are stored."""
-    key = current_key()
-    path = cache_directory() / "prepared" / f"{key}.bin"
+    key, behaviour = current_key(), _behaviour(model, max_cycles)
+    path = cache_directory() / "prepared" / f"{key}-{behaviour}.bin"
     with _locked(path.with_name(f"{int(key[:8], 16) % _LOCKS}.lock")):
         if (stored := read_checked(path)) is not None:
             with contextlib.suppress(OSError):
@@ -81,7 +100,7 @@ def _load_or_prepare(
         # It holds a Python model's states, which may be anything.
         with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
             for name in {key, current_key()}:
-                write_checked(path.with_stem(name), cloudpickle.dumps(prepared))
+                write_checked(path.with_stem(f"{name}-{behaviour}"), cloudpickle.dumps(prepared))
         _prune(path.parent)
         return prepared
 

@@ -15,7 +15,7 @@ from mpomdp_envs.runtime import Runtime
 _FEWEST, _MOST = 4, 1000  # episodes for each entrant
 _LONGEST = 200  # steps of an episode
 _WORK_PER_DECISION = 140_000
-_REPLAYS = 12
+_REPLAYS = 12  # Rebuilding a belief costs so many times the episode's filtering so far.
 _CLEAR = 3.0  # standard errors behind the leader, at which an entrant drops out
 
 
@@ -28,11 +28,7 @@ class Entrant(NamedTuple):
 class Verdict(NamedTuple):
     winner: int
     returns: list[list[float]]  # by entrant, for as long as it ran
-
-    @property
-    def is_decided(self) -> bool:
-        """Whether all others dropped out."""
-        return sum(len(own) >= len(self.returns[self.winner]) for own in self.returns) == 1
+    is_decided: bool = False  # whether all others dropped out
 
     def describe(self, one: int, other: int) -> str:
         count = min(len(self.returns[one]), len(self.returns[other]))
@@ -79,11 +75,12 @@ def hold_trial(
             kept = running[:room] + [0] * (0 in running[room:])
             running = [i for i in kept if i == kept[0] or lead(kept[0], i, _CLEAR) <= 0]
             if len(running) == 1:
-                returns[running[0]].append(math.nan)  # It outlasted the others.
+                return Verdict(running[0], returns, is_decided=True)
     if count < _FEWEST:
         return Verdict(0, returns)
     best = max(running, key=lambda index: sum(returns[index][:count]))
-    return Verdict(0 if 0 in running and best and lead(best, 0, margin) <= 0 else best, returns)
+    holds_title = 0 in running and lead(best, 0, margin) <= 0
+    return Verdict(0 if holds_title else best, returns)
 
 
 def play_episode(
@@ -100,7 +97,7 @@ def play_episode(
         total += runtime.model.discount**step * float(result.rewards[0])
         simulated = policy.last_search.steps if policy.last_search else 0
         deciding = entrant.decision_cost + simulated * entrant.simulation_cost
-        if policy.last_search and policy.last_search.deprivations > lost:  # It replays the episode.
+        if policy.last_search and policy.last_search.deprivations > lost:
             lost, deciding = lost + 1, deciding + _REPLAYS * step * entrant.decision_cost
         effort.spend(_WORK_PER_DECISION + step_cost(runtime) + deciding)
         if result.terminated[0] or effort.left < -SECOND:  # Such an episode is never compared.

@@ -8,7 +8,12 @@ class DeprivationWarning(UserWarning):
 
 
 class Belief(NamedTuple):
-    """States as the environment shows them, and weights that sum to 1."""
+    """Weighted states.
+
+    Attributes:
+        states: An array [particle, entry], or for a Python model a list of its own values.
+        weights: An array [particle] that sums to 1.
+    """
 
     states: Any
     weights: Any

@@ -21,7 +21,14 @@ Seed = np.random.Generator | int | None
 
 
 class Transition(NamedTuple):
-    """One simulated step. From a batch, each array gains a first axis."""
+    """One simulated step. From a batch, each field gains a first axis.
+
+    Attributes:
+        state: The next state, as `env.state()` shows one: [entry], or a Python model's own value.
+        observations: By agent, an array [entry].
+        reward: The team's, a float.
+        terminated: Whether the rules ended the episode. `max_cycles` plays no part.
+    """
 
     state: Any
     observations: dict[str, NDArray[np.int64]]

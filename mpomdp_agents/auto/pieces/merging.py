@@ -45,16 +45,12 @@ def merge_pairs(
             priors[site] = np.bincount(places, local.first_beliefs.sum(axis=0), n_hidden)
             at_rest = _site_moves(pair) + 1e-12 * np.eye(len(places))
             drift[site][np.ix_(places, places)] = at_rest / at_rest.sum(axis=1, keepdims=True)
-            solo, value = alone[pair.agent], np.zeros(len(places))
-            extra = pair.rewards[pair.at_rest] - solo.rewards[solo.at_rest]
-            for step in reversed(range(horizon)):
-                untended[step, site, places] = value = (
-                    extra + plans.moves.discount * at_rest @ value
-                )
+            untended[:, site, places] = _untended(pair, alone[pair.agent], at_rest, plans)
     # A state that the agent reaches only by serving a site takes the plans of its first.
     known_of[:, :, ALONE] = np.where(
         known_of[:, :, ALONE] == NONE, known_of.max(axis=2), known_of[:, :, ALONE]
     )
+    drifts = (abs(drift - np.eye(n_hidden)) > 1e-9).any()
     firsts = [pair.local for pair in alone.values()]
     assignment = Assignment(
         plans=plans,
@@ -64,9 +60,7 @@ def merge_pairs(
         observed=sites.observed,
         observation_limits=model.observation_limits,
         resting=resting,
-        drift=drift.reshape(-1, n_hidden)[
-            : None if (abs(drift - np.eye(n_hidden)) > 1e-9).any() else 0
-        ],
+        drift=drift.reshape(-1, n_hidden) if drifts else np.zeros((0, n_hidden)),
         priors=priors,
         untended=untended.reshape(-1, n_hidden),
         first_bounds=np.cumsum([0, *(len(local.first_seen) for local in firsts)]),
@@ -82,6 +76,15 @@ def merge_pairs(
     return Matching(
         assignment=assignment, sites=sites, own_nodes=own, site_codes=codes, backdrop=backdrop
     )
+
+
+def _untended(pair: Pair, alone: Pair, at_rest: FloatMatrix, plans: Plans) -> FloatMatrix:
+    """[step, hidden]: what the site adds to the agent's return, if it is left alone."""
+    extra = pair.rewards[pair.at_rest] - alone.rewards[alone.at_rest]
+    values = np.zeros((len(plans.weights) + 1, len(extra)))
+    for step in reversed(range(len(plans.weights))):
+        values[step] = extra + plans.moves.discount * at_rest @ values[step + 1]
+    return values[:-1]
 
 
 def _union(parts: Sequence[Longs]) -> Longs:

@@ -108,6 +108,15 @@ def measure_effects(
     return Effects(pieces[kept], steps[kept], moves[kept], effect[kept])
 
 
+class _Evidence(NamedTuple):
+    """Sums over one kind's experiments, each weighted by the shape."""
+
+    kind: Kind
+    found: float
+    expected: float  # if its price were right
+    variance: float
+
+
 class Prices:
     """They start high, where the team is too careful, and come down to where they justify
     themselves. Starting low, a team that has given up finds no gain in any one piece's care."""
@@ -126,7 +135,7 @@ class Prices:
             self.largest_effect = max(self.largest_effect, float(abs(effects).max()))
             _reshape(self._kinds, measured)
         found, expected = np.zeros((2, len(self.weights)))
-        wanted, evidence = self.scales.copy(), list[tuple[Kind, float, float, float]]()
+        wanted, evidence = self.scales.copy(), list[_Evidence]()
         for kind, own in zip(self._kinds, measured, strict=True):
             shape = kind.shape[own.move]
             if len(shape) == 0 or np.ptp(shape) == 0:
@@ -136,13 +145,10 @@ class Prices:
                 self.scales[kind.members] = wanted[kind.members] = abs(effects[effects != 0]).mean()
                 continue
             shape, effect = shape - shape.mean(), own.effect - own.effect.mean()
-            wanted[kind.members] = _slopes(
-                np.searchsorted(kind.members, own.piece), shape, effect, kind
-            )
+            wanted[kind.members] = _slopes(kind, own.piece, shape, effect)
             size = self.scales[kind.members].mean() * float(shape @ shape)
-            evidence.append(
-                (kind, float(shape @ effect), size, float(np.square(shape * effect).sum()))
-            )
+            variance = float(np.square(shape * effect).sum())
+            evidence.append(_Evidence(kind, float(shape @ effect), size, variance))
             found += totals(own.step, shape * effect, len(found))
             expected += totals(own.step, shape**2, len(found)) * wanted[kind.members].mean()
         self._borrow_strength(wanted, evidence)
@@ -152,28 +158,25 @@ class Prices:
             self._pace = max(self._pace * _SLOWING, _LEAST_PACE)
         self.scales, self._drift = self.scales * _towards(ratios, self._pace), drift
         if expected.sum() > 0:
-            distance = np.subtract.outer(*[np.arange(len(found))] * 2) / (_SMOOTHING * len(found))
-            nearby = np.exp(-(distance**2) / 2) + _ROUNDING
-            weights = np.maximum((nearby @ found) / (nearby @ expected), _LEAST_WEIGHT)
-            self.weights = self.weights * _towards(weights / self.weights, self._pace / 2)
-            self.weights /= self.weights.mean()
+            self._reweigh(found, expected)
 
-    def _borrow_strength(
-        self, wanted: Floats, evidence: Sequence[tuple[Kind, float, float, float]]
-    ) -> None:
-        """A kind that met few rare events moves like all kinds together.
+    def _reweigh(self, found: Floats, expected: Floats) -> None:
+        """From the effects by step, and those expected if all steps were alike."""
+        steps = np.arange(len(found)) / (_SMOOTHING * len(found))
+        nearby = np.exp(-(np.subtract.outer(steps, steps) ** 2) / 2) + _ROUNDING
+        weights = np.maximum((nearby @ found) / (nearby @ expected), _LEAST_WEIGHT)
+        self.weights = self.weights * _towards(weights / self.weights, self._pace / 2)
+        self.weights /= self.weights.mean()
 
-        The evidence of each is the effect found, that which its price expected, and the variance.
-        """
-        found, expected, variance = (sum(each[column] for each in evidence) for column in (1, 2, 3))  # type: ignore[misc]
-        event = variance / found if found > 0 else self.largest_effect
-        for kind, own_found, own_expected, _ in evidence:
+    def _borrow_strength(self, wanted: Floats, evidence: Sequence[_Evidence]) -> None:
+        """A kind that met few rare events moves like all kinds together."""
+        found, expected = sum(e.found for e in evidence), sum(e.expected for e in evidence)
+        event = sum(e.variance for e in evidence) / found if found > 0 else self.largest_effect
+        for own in evidence:
+            members, prior = own.kind.members, _PRIOR_EVENTS * event
             overall = (max(found, 0) + event / 2) / (expected + event / 2)
-            prior = _PRIOR_EVENTS * event
-            ratio = (max(own_found, 0) + prior) / (own_expected + prior / overall)
-            wanted[kind.members] += (
-                ratio * self.scales[kind.members].mean() - wanted[kind.members].mean()
-            )
+            ratio = (max(own.found, 0) + prior) / (own.expected + prior / overall)
+            wanted[members] += ratio * self.scales[members].mean() - wanted[members].mean()
 
 
 def _towards(ratios: Floats, pace: float) -> Floats:
@@ -206,14 +209,13 @@ def _blend(kind: Kind, fitted: Floats) -> None:
         kind.shape = blend / max(np.ptp(blend), _ROUNDING)
 
 
-def _slopes(member: Longs, shape: Floats, effect: Floats, kind: Kind) -> Floats:
+def _slopes(kind: Kind, pieces: Longs, shape: Floats, effect: Floats) -> Floats:
     """Of the effect on the shape, by member. They differ only as far as noise does not explain."""
+    member = np.searchsorted(kind.members, pieces)
     common, count = (shape @ effect) / (shape @ shape), len(kind.members)
     spread = np.maximum(totals(member, shape**2, count), _ROUNDING)
     surplus = shape * (effect - common * shape)
-    gaps, noise = (
-        totals(member, surplus, count) / spread,
-        (surplus @ surplus) / (shape @ shape) / spread,
-    )
+    gaps = totals(member, surplus, count) / spread
+    noise = (surplus @ surplus) / (shape @ shape) / spread
     real = max(float(np.mean(gaps**2) - np.mean(noise) * (1 + 3 / np.sqrt(count))), 0.0)
     return np.asarray(common + gaps * real / (real + noise + 1e-300))

@@ -54,7 +54,7 @@ def survey(runtime: Runtime, horizon: int, effort: Effort, random: np.random.Gen
         states, observations = starts[chosen], first_observations[chosen]
         for _ in range(horizon):
             allowed = runtime.masks(observations)
-            actions = (allowed * (1 + random.random(allowed.shape))).argmax(axis=2).astype(np.int32)
+            actions = any_allowed(allowed, random)
             result = runtime.step(states, actions, rng)
             steps.append((states, actions, allowed, result.states, result.observations))
             taken += len(states)
@@ -70,6 +70,11 @@ def survey(runtime: Runtime, horizon: int, effort: Effort, random: np.random.Gen
         influence=_influence(actions, allowed, after - before),
         mirrored=_mirrored(after, observations),
     )
+
+
+def any_allowed(allowed: np.ndarray, random: np.random.Generator) -> IntMatrix:
+    """[row, agent]: a uniform choice, from masks [row, agent, action]."""
+    return np.asarray((allowed * (1 + random.random(allowed.shape))).argmax(axis=2), np.int32)
 
 
 def _influence(actions: IntMatrix, allowed: np.ndarray, changes: IntMatrix) -> np.ndarray:

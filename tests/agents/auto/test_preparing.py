@@ -204,6 +204,20 @@ def test_a_model_that_remembers_its_own_results_is_prepared_once(preparations):
     assert len(preparations) == 1
 
 
+def test_a_later_process_notices_a_change_in_a_file_that_the_model_reads(preparations, tmp_path):
+    prices = tmp_path / "shift.txt"
+
+    class Reading(Ripening):
+        def step(self, state, actions, rng):
+            after, seen, reward, ended = super().step(state, actions, rng)
+            return after, seen, reward * float(prices.read_text()), ended
+
+    for factor, best in ((1, 30), (-1, 0)):
+        prices.write_text(str(factor))
+        store._prepared.clear()
+        assert returns(Reading(), episodes=1)[0] == best
+
+
 def test_a_damaged_file_is_made_again(preparations, tmp_path):
     auto(Ripening())
     (file,) = tmp_path.glob("prepared/*.bin")
