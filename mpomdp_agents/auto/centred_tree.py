@@ -12,7 +12,7 @@ from mpomdp_agents.policies.planning import Decision
 from mpomdp_agents.policies.search_info import RootTable
 from mpomdp_agents.search.history_tree import HistoryTree
 from mpomdp_agents.search.policy import JOINT, Recipe, TreePolicy
-from mpomdp_envs.compiled.rng import own_generator, seeded_rng
+from mpomdp_envs.compiled.rng import seeded_rng
 from mpomdp_envs.model import Model
 
 _SAMPLED_STEPS = 32
@@ -32,6 +32,10 @@ class CentredTree(TreePolicy):
         super().__init__(Recipe(HistoryTree, JOINT, kind), model, max_cycles, seed, settings)
         self._baseline: float | None = None
 
+    def reset(self, seed: int | None = None) -> None:
+        super().reset(seed)
+        self._baseline = None
+
     def _search(self, deadline: float) -> Decision:
         if self._baseline is None:
             self._baseline = self._typical_reward()
@@ -43,10 +47,10 @@ class CentredTree(TreePolicy):
         return decision._replace(value=decision.value + offset, root=root)
 
     def _typical_reward(self) -> float:
-        """Of a first step. It is the same for every seed, so no episode depends on another."""
-        runtime, random = self.model.bind(), own_generator(0)
-        states = runtime.sample_starts(_SAMPLED_STEPS, seeded_rng(random))
-        actions = [random_actions(runtime, seen, random) for seen in runtime.observe_starts(states)]
+        """Of a random step from the belief."""
+        runtime, random, particles = self._runtime, self._random, self._tracker.filter
+        states = random.choice(particles.states, _SAMPLED_STEPS, p=particles.weights)
+        actions = [random_actions(runtime, self._root.observations, random) for _ in states]
         return float(np.median(runtime.step(states, np.array(actions), seeded_rng(random)).rewards))
 
 

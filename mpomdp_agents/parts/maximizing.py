@@ -1,5 +1,7 @@
 """`maximize`: the planners' variable elimination and Max-Plus, on plain arrays."""
 
+from __future__ import annotations
+
 import functools
 import threading
 from collections.abc import Hashable, Mapping

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from mpomdp_agents.evaluation.intervals import Estimate
+from mpomdp_agents.options import OPTIONS
 from mpomdp_agents.reports import markup
 from mpomdp_agents.reports.differences import Gaps, differences
 from mpomdp_agents.reports.exports import export, export_cells
@@ -168,8 +169,9 @@ def _wide_table(
     entries = dict(zip(cells, _estimates(estimates, metric, signed=bool(gaps)), strict=True))
     counts = {cell: gaps[cell][1] if gaps else len(cell.values(metric)) for cell in cells}
     most = max(counts.values(), default=0)
-    # A baseline holds at every budget, so it fills its row.
-    swept = {c.label for c in cells if across in c.fields or not c.is_baseline}
+    own_option = across not in OPTIONS
+    # A planner that never has the setting, such as a baseline, fills its row.
+    swept = {c.label for c in cells if across in c.fields or not (c.is_baseline or own_option)}
     placed = dict.fromkeys([cell for cell in cells if cell.label in swept] or cells)
     values = dict.fromkeys(map(show, sorted((c.fields.get(across) for c in placed), key=order)))
     rows = []

@@ -53,7 +53,10 @@ class UserCode:
     def planner(self, name: str) -> Any:
         """Its factory, or None for a built-in one."""
         if not is_reference(name):
-            check_choice("planner", name, planners.PLANNERS)
+            try:
+                check_choice("planner", name, planners.PLANNERS)
+            except ValueError as error:
+                raise ValueError(f"{error}; or give your own as MODULE:CLASS") from None
             if planners.registered(name) is None:
                 return None
         return self.add("planner", name, planners.registered(name))

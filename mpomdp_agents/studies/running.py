@@ -5,6 +5,7 @@ import dataclasses
 import logging
 import math
 import os
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -225,4 +226,6 @@ def _as_episode(episode: int, seed: int, played: Played) -> Episode:
 def _report(cell: Cell, failed: Failed, fault: Fault) -> Failure:
     episode, seed, message = failed
     _log.error("episode %d (seed %d) of %s failed: %s", episode, seed, cell, message)
+    if os.environ.get("MPOMDP_TRACEBACK") and fault.traceback:
+        print(fault.traceback, file=sys.stderr)
     return Failure(cell.label, settings_fields(cell.settings), episode, seed, *fault)

@@ -5,11 +5,16 @@ import dataclasses
 
 import numpy as np
 
-from mpomdp_agents.auto.effort import Effort
+from mpomdp_agents.auto.effort import Effort, UnfitError
 from mpomdp_agents.auto.pieces.merging import merge_pairs
 from mpomdp_agents.auto.pieces.pairs import measure_pairs
 from mpomdp_agents.auto.pieces.site_policy import Matching
-from mpomdp_agents.auto.pieces.solving import MAX_HORIZON, cost_everywhere, solve_everywhere
+from mpomdp_agents.auto.pieces.solving import (
+    FEWEST_SPREAD,
+    MAX_HORIZON,
+    cost_everywhere,
+    solve_everywhere,
+)
 from mpomdp_agents.auto.pieces.structure import Sites
 from mpomdp_agents.auto.pieces.survey import Survey
 from mpomdp_agents.auto.trial import Entrant, hold_trial
@@ -38,6 +43,9 @@ def make_site_guide(
     model, horizon = runtime.model, min(max_cycles, MAX_HORIZON)
     pairs = measure_pairs(runtime, sites, found, max_cycles, effort.share(0.4), random)
     solving, merged = effort.share(0.6), list[Matching]()
+    least = sum(cost_everywhere(pair.local, horizon, FEWEST_SPREAD) for pair in pairs)
+    if least > effort.left:
+        raise UnfitError("its pairs of an agent and a site are too many to solve within the budget")
     costs = [cost_everywhere(pair.local, horizon, _ENOUGH_BELIEFS) for pair in pairs]
     hastes = _HASTES[: max(solving.affords(sum(costs)), 1)]
     for done, haste in enumerate(hastes):

@@ -22,7 +22,7 @@ _MOST_PASSES = 3
 _WHIMS = (0.0, 0.03, 0.1, 0.3)
 _WORK_PER_STEP = 30_000
 _MAX_NUMBERS = 20_000_000
-_FEWEST_SPREAD, _MOST_SPREAD = 4, 200
+FEWEST_SPREAD, _MOST_SPREAD = 4, 200
 
 Points = tuple[Ints, FloatMatrix]  # the range of rows for each known part, and the beliefs
 
@@ -97,12 +97,10 @@ def solve_everywhere(
     most = min(_MOST_SPREAD, 8 * n_hidden, _MAX_NUMBERS // (horizon * n_known * n_hidden))
     counts = [
         count
-        for count in range(_FEWEST_SPREAD, most + 1)
+        for count in range(FEWEST_SPREAD, most + 1)
         if cost_everywhere(local, horizon, count) <= effort.left
     ]
-    if n_hidden > 1 and not counts:
-        raise UnfitError("its pieces are too many or too large to solve within the budget")
-    beliefs = _spread(beliefs, max(counts, default=1))
+    beliefs = _spread(beliefs, max(counts, default=FEWEST_SPREAD))
     points = np.arange(n_known + 1, dtype=np.int32) * len(beliefs), np.tile(beliefs, (n_known, 1))
     return _solve(local, rewards, prices, weights, [points] * horizon, effort)
 

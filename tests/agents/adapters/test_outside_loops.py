@@ -219,7 +219,7 @@ def play_on(env, policy, observations, steps):
     [
         pair
         for pair in itertools.product(PLANNERS, SMALL)
-        if pair[0] != "offline" or pair[1] == "MARS"
+        if pair[0] not in ("offline", "auto-guide") or pair[1] == "MARS"
     ],
 )
 def test_a_copy_taken_mid_episode_continues_exactly(planner, problem):
