@@ -9,6 +9,7 @@ import mpomdp_envs
 from mpomdp_envs.bridges.sb3 import AgentRows
 
 STEPS = {"MARS-5x5-2": 1_200_000, "FFG-16": 200_000}
+GAMMA = 0.99  # Under MARS's own 0.95, rovers may learn to rush east before they learn to sense.
 ROWS = 512  # agents that play at once
 
 
@@ -19,12 +20,12 @@ def train(task: str, steps: int, seed: int) -> torch.nn.Module:
     rows = AgentRows(task, ROWS // model.n_agents, agent_ids=True, local_rewards=local)
     learner = MaskablePPO(
         "MlpPolicy",
-        VecNormalize(VecFrameStack(rows, MEMORY), norm_obs=False, gamma=model.discount),
+        VecNormalize(VecFrameStack(rows, MEMORY), norm_obs=False, gamma=GAMMA),
         n_steps=32,
         batch_size=1024,
         n_epochs=2,
         learning_rate=lambda remaining: 3e-3 * max(remaining, 0),
-        gamma=model.discount,
+        gamma=GAMMA,
         gae_lambda=0.8,
         ent_coef=0.03,
         policy_kwargs={"activation_fn": torch.nn.ReLU},
