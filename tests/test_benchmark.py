@@ -3,6 +3,7 @@
 import ast
 import importlib
 import os
+import shutil
 import subprocess
 import sys
 
@@ -10,6 +11,8 @@ import pytest
 from places import ROOT
 
 FOLDER = ROOT / "examples" / "benchmark"
+# The release had no public name for its rollouts.
+SCRIPTS = sorted(set(FOLDER.glob("*.py")) - {FOLDER / "release_rollouts.py"})
 PUBLIC = ("mpomdp_agents", "mpomdp_envs", "mpomdp_envs.compiled")
 
 
@@ -49,7 +52,16 @@ def test_a_short_run_of_the_environments():
 def test_a_short_run_against_the_first_release():
     if subprocess.run(["git", "-C", ROOT, "cat-file", "-e", "5489c15"]).returncode:
         pytest.skip("it needs the project's git history")
-    assert len(run_short("step", "files")) == 7 + 2
+    kinds = ("rollouts", "fs-w-pomcp", "cold", "own-model")  # The rest would compile for a minute.
+    rows = run_short("step", "files", *(f"release:{name}" for name in kinds))
+    assert len(rows) == 7 + 2 + len(kinds)
+    assert all(float(result.split()[0]) > 0 for _, result, _ in rows)
+
+
+def test_without_history_the_comparison_says_what_it_needs(tmp_path):
+    copy = shutil.copytree(FOLDER, tmp_path / "examples" / "benchmark")
+    run = subprocess.run([sys.executable, copy, "release:cold"], capture_output=True, text=True)
+    assert run.returncode == 1 and "a clone with the commit 5489c15" in run.stderr
 
 
 def test_a_short_run_of_the_small_problems():
@@ -60,7 +72,7 @@ def test_a_short_run_of_the_small_problems():
     assert row[:2] == ["| tiger", "3"]
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", SCRIPTS, ids=lambda path: path.name)
 def test_it_uses_public_names_only(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):

@@ -1,16 +1,18 @@
 """Measure mpomdp's speed and memory: `python examples/benchmark [SECTION ...]`.
 
 Run it on an idle machine. The `peer` and `supersuit` sections need `pip install '.[benchmark]'`,
-and `step` and `files` need the project's git history. `small_problems.py` is a script of its own.
+and `release` the project's git history. `small_problems.py` is a script of its own.
 """
 
 import argparse
+import functools
 import platform
 import warnings
 
 import environments
 import footprint
 import peer
+import release
 import result_files
 import speed
 import timing
@@ -32,26 +34,32 @@ SECTIONS = {
     "memory": footprint.memory,
     "start": footprint.start_up,
     "files": result_files.against_release,
+    "release": release.against_release,
+}
+SINGLE_ROWS = {
+    f"release:{name}": functools.partial(release.against_release, names=[name])
+    for name in release.COMPARISONS
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
+    known = SECTIONS | SINGLE_ROWS
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(known))
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--short", action="store_true", help="tiny sizes: check that it runs")
     arguments = parser.parse_args()
     timing.SHORT = arguments.short
     for name in arguments.sections:
-        if name not in SECTIONS:
-            parser.error(f"unknown section {name!r}; choose from {', '.join(SECTIONS)}")
+        if name not in known:
+            parser.error(f"unknown section {name!r}; choose from {', '.join(known)}")
     warnings.simplefilter("ignore", mpomdp_agents.DeprivationWarning)
     if arguments.short:
         print("A short run: its figures mean nothing, and the sizes that it names are not its own.")
     print(f"Python {platform.python_version()} on {platform.machine()}\n")
     print("| Measure | Result | Detail |\n|---|---|---|")
     for name in arguments.sections or SECTIONS:
-        for row in SECTIONS[name](timing.sized(arguments.repeats, 1)):
+        for row in known[name](timing.sized(arguments.repeats, 1)):
             print("| " + " | ".join(row) + " |", flush=True)
 
 
