@@ -25,15 +25,19 @@ from mpomdp_agents.evaluation.outcomes import Played, Trajectory
 from mpomdp_agents.evaluation.rewards import Total, beneath_wrappers
 from mpomdp_agents.policies.base import Policy
 from mpomdp_agents.policies.factories import call_factory
+from mpomdp_envs.compiled import IntMatrix, Ints
 from mpomdp_envs.model import Model
 from mpomdp_envs.registry import as_model, make_team
 from mpomdp_envs.tasks import task_of
-from mpomdp_envs.views.episode import Episode
+from mpomdp_envs.views.bare import BareView
+from mpomdp_envs.views.parallel import ParallelView
+from mpomdp_envs.views.team import PerAgentView, TeamView
 
 Planner = str | Callable[..., Any]
 SEED_RANGE = 2**31
 PROBE = "random"  # It runs a model's rules, and prepares nothing.
 _SINGLE_VIEWS = (ParallelEnv, AECEnv, gymnasium.Env)
+_PLAIN_VIEWS = (ParallelView, TeamView, PerAgentView)
 
 
 def episode_seed(seed: int, episode: int) -> int:
@@ -87,7 +91,7 @@ def _one_of(vector: Any) -> Any:
 class Spares:
     """What a built-in planner's next episode can use again, as a seeded reset leaves no trace."""
 
-    env: Any = None  # a bare view of a compiled model
+    env: BareView | None = None
     policy: Any = None  # one that does not search
     task: str | None = None
 
@@ -110,13 +114,16 @@ def play(
     with contextlib.ExitStack() as stack:
         clock = stack.enter_context(running_clock())
         began = clock()
-        env = playable(source, seed) if spares.env is None else spares.env
+        if spares.env is None and is_built_in(planner) and not keep and _is_plain(source):
+            spares.env = BareView(*model_of(source))
+            spares.task = _task_id(spares.env, spares.env.max_cycles)
+        env = spares.env or playable(source, seed)
         own_seed = policy_seed(seed)
         stack.enter_context(warnings.catch_warnings(action="ignore", category=DeprivationWarning))
         if is_built_in(planner):
             policy = spares.policy or planners.build(str(planner), env, dict(options))
             policy.reset(own_seed)
-            act: outside.Act = functools.partial(_call, policy)
+            act: outside.Act = functools.partial(_act if spares.env else _call, policy)
         else:
             stack.enter_context(outside.seeded_globals(own_seed))
             outside.seed_spaces(env, own_seed)
@@ -129,11 +136,10 @@ def play(
         with beneath_wrappers(env, shown) as own:
             _loop(env, policy, act, seed, limit, clock, played, shown)
         _conclude(played, env.unwrapped, shown, own)
-        played.task = spares.task if env is spares.env else _task_id(env.unwrapped, played.horizon)
+        played.task = spares.task if spares.env else _task_id(env.unwrapped, played.horizon)
         played.seconds = max(clock() - began, 0.0)
-    if spares.env is None and is_built_in(planner) and _is_bare_and_compiled(source):
-        spares.env, spares.task = env, played.task
-        spares.policy = None if policy._parts else policy
+    if spares.env and not policy._parts:
+        spares.policy = policy
     return played
 
 
@@ -141,9 +147,19 @@ def _call(policy: Policy, observations: Any, infos: Any) -> Any:
     return policy(observations)
 
 
-def _is_bare_and_compiled(source: Any) -> bool:
-    """A wrapper may remember, as may a Python model, and a function draws a problem each time."""
-    return type(source.model if isinstance(source, Episode) else source) is Model
+def _act(policy: Policy, observations: IntMatrix, infos: Any) -> Ints:
+    return policy._act(observations, None)
+
+
+def _is_plain(source: Any) -> bool:
+    """Whether it is a compiled model, or one of our own views of one that does nothing more.
+
+    A wrapper or a subclass may change or remember anything, and a Python model may remember.
+    """
+    if type(source) in _PLAIN_VIEWS:
+        is_patched = "step" in vars(source) or "reset" in vars(source)
+        return type(source.model) is Model and source.render_mode != "human" and not is_patched
+    return type(source) is Model
 
 
 def _task_id(view: Any, horizon: int) -> str | None:

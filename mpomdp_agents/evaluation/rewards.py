@@ -18,11 +18,13 @@ class Total:
     def add(self, step: tuple[Any, ...]) -> None:
         """`step` is what an environment's `step` returned."""
         _, reward, terminated, truncated, infos = step
-        if isinstance(reward, Mapping):
+        if type(reward) is float:
+            pass
+        elif isinstance(reward, Mapping):
             agent = next(iter(reward))
             reward = infos.get(agent, {}).get("team_reward", reward[agent])
             terminated, truncated = terminated[agent], truncated[agent]
-        elif not isinstance(reward, float) and (isinstance(reward, list | tuple) or _ndim(reward)):
+        elif isinstance(reward, list | tuple) or _ndim(reward):
             reward = math.fsum(reward)  # With `per_agent`, they are shares.
         self.steps += 1
         if not math.isfinite(reward):

@@ -4,7 +4,6 @@ import numpy as np
 
 from mpomdp_agents.policies.base import Policy
 from mpomdp_envs.compiled import Floats, IntMatrix, Ints
-from mpomdp_envs.compiled.rng import seeded_rng
 from mpomdp_envs.model import Model
 from mpomdp_envs.runtime import Runtime, calls
 from mpomdp_envs.runtime.inputs import read_actions
@@ -13,14 +12,14 @@ from mpomdp_envs.runtime.inputs import read_actions
 def random_actions(runtime: Runtime, observations: IntMatrix, random: np.random.Generator) -> Ints:
     model = runtime.model
     actions = np.empty(model.n_agents, np.int32)
-    allowed = np.empty((model.n_agents, model.action_limits.max()), np.bool_)
-    calls.uniform_actions(runtime.rules, observations, allowed, seeded_rng(random), actions)
+    allowed = np.empty((model.n_agents, max(model.n_actions)), np.bool_)
+    calls.uniform_actions(runtime.rules, observations, allowed, runtime.rng(random), actions)
     return actions
 
 
 def guided_actions(runtime: Runtime, memory: Floats, random: np.random.Generator) -> Ints:
     actions = np.zeros(runtime.model.n_agents, np.int32)
-    calls.guide_actions(runtime.rules, memory, seeded_rng(random), actions)
+    calls.guide_actions(runtime.rules, memory, runtime.rng(random), actions)
     return read_actions(runtime.model, actions)
 
 

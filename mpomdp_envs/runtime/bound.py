@@ -13,6 +13,7 @@ from numba.core.errors import NumbaError
 from numpy.typing import NDArray
 
 from mpomdp_envs.compiled import FloatMatrix, Floats, IntMatrix, Ints, Outcome, Rng, Struct
+from mpomdp_envs.compiled.rng import draw_seed
 from mpomdp_envs.compiled.snapshots import Snapshot, snapshot_of
 from mpomdp_envs.compiled.structs import Bools, IntCube, scratch
 from mpomdp_envs.fingerprints import code_fingerprint
@@ -77,7 +78,7 @@ class Runtime:
         self.model = model
         self._rules: Rules | None = None
         self._kernels = _snapshots(model)
-        self._outcome = self.new_outcome()
+        self._outcome, self._rng = self.new_outcome(), Rng()
 
     def __getstate__(self) -> dict[str, Any]:
         self._warn_if_edited()
@@ -127,6 +128,11 @@ class Runtime:
             terms=scratch(len(self.model.reward_terms), np.float64),
             wants_observations=True,
         )
+
+    def rng(self, source: np.random.Generator) -> Rng:
+        """`seeded_rng` for one call: the next reseeds it. Making one costs more than a step."""
+        self._rng.state = draw_seed(source)
+        return self._rng
 
     def state_space(self) -> spaces.Space[Any]:
         return spaces.MultiDiscrete(np.array(self.model.state_sizes))

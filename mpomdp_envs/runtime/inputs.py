@@ -30,6 +30,8 @@ def read_integers(
 ) -> NDArray[np.int32]:
     """A new array, each entry of its last axis below its limit. `describe` names an entry."""
     array = _as_numbers(values)
+    if array is not None and not batched and _are_integers_below(array, limits):
+        return array.astype(np.int32)
     if array is None:
         if not batched and isinstance(values, list | tuple) and len(values) == len(limits):
             for position, value in enumerate(values):
@@ -50,6 +52,13 @@ def read_integers(
         row = f" in row {where[0]}" if batched and len(array) > 1 else ""
         raise _out_of_range(describe(where[-1]) + row, array[where], limits[where[-1]])
     return array.astype(np.int32, order="C")
+
+
+def _are_integers_below(array: NDArray[Any], limits: NDArray[np.int32]) -> bool:
+    """The usual case, in few calls. As unsigned, a negative number is too large."""
+    if array.shape != limits.shape or array.dtype.kind not in "iu":
+        return False
+    return not np.count_nonzero(array.astype(np.uint64) >= limits)
 
 
 def _as_numbers(values: Any) -> NDArray[Any] | None:
@@ -191,12 +200,10 @@ def read_observation_rows(model: Model, rows: Sequence[Any]) -> IntMatrix:
     # One check for the whole team is much faster than one for each agent.
     together = _as_numbers(rows)
     if together is not None and together.ndim == 2 and len(together) == len(limits):
+        if _are_integers_below(together, limits):
+            return together.astype(np.int32, order="C")
         if together.shape != limits.shape and features_of(model).fits(together.shape[1]):
             return _read_stacked(model, together[None])[0]
-        same_form = together.shape == limits.shape and together.dtype.kind in "iu"
-        # As unsigned, a negative number is too large.
-        if same_form and not np.count_nonzero(together.astype(np.uint64) >= limits):
-            return together.astype(np.int32)
     result = np.zeros(limits.shape, np.int32)
     for agent, row in enumerate(rows):
         entries = read_observation(model, agent, row)

@@ -14,6 +14,7 @@ import mpomdp_agents
 import mpomdp_envs
 from mpomdp_agents.evaluation import clock
 from mpomdp_agents.evaluation.intervals import wilson
+from mpomdp_envs.views.parallel import ParallelView
 
 
 def evaluate(env, planner, **options):
@@ -232,3 +233,13 @@ def test_what_one_episode_leaves_to_the_next_changes_nothing(problem, planner):
     fresh = evaluate(lambda seed: mpomdp_envs.make(problem), planner, **options)
     assert shared.returns.tolist() == fresh.returns.tolist()
     assert shared.task == fresh.task == f"mpomdp/{problem}-v0"
+
+
+def test_an_environment_s_own_step_is_played_even_by_a_built_in_planner():
+    class Doubled(ParallelView):
+        def step(self, actions):
+            observations, rewards, *rest = super().step(actions)
+            return observations, {agent: 2 * reward for agent, reward in rewards.items()}, *rest
+
+    model = mpomdp_envs.make("MARS").model
+    assert evaluate(Doubled(model), "blind").undiscounted_returns.tolist() == [60] * 6

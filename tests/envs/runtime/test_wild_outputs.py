@@ -21,6 +21,7 @@ class Wild(Struct):
     chance: float
     action: int
     forbids_all: bool
+    shift: int  # of the second agent's observation
 
 
 @kernel
@@ -32,6 +33,7 @@ def start(params, rng, state):
 def step(params, state, actions, rng, next_state, outcome):
     next_state[0] = state[0]
     outcome.observations[0, 0] = outcome.observations[1, 0] = rng.integers(2)
+    outcome.observations[1, 0] += params.shift
     reward = params.reward if actions[0] == 2 else 1.0
     outcome.terms[0], outcome.terms[1] = reward + params.term, -params.term
     return reward, False
@@ -107,6 +109,13 @@ def test_every_view_names_it_and_the_episode_goes_on():
         with pytest.raises(ValueError, match="reward of nan"):
             call()
     assert env.step({"agent_0": 0, "agent_1": 0})[1]["agent_0"] == 1
+
+
+@pytest.mark.parametrize("trajectories", [False, True])
+@pytest.mark.parametrize("shift", [-2, 2])
+def test_an_evaluation_names_a_wild_observation(shift, trajectories):
+    with pytest.raises(ValueError, match="entry 0 of agent_1's observation is"):
+        mpomdp_agents.evaluate(wild(shift=shift), "random", trajectories=trajectories)
 
 
 def test_a_python_model_has_the_same_limit():

@@ -191,10 +191,11 @@ def test_the_action_space_samples_under_the_info_s_mask(options):
 
 
 @pytest.mark.parametrize("form", [{}, {"observations": "features", "mask_in_observation": True}])
-@pytest.mark.parametrize("view", ["parallel", "team", "per_agent", "vector"])
+@pytest.mark.parametrize("view", ["parallel", "local", "team", "per_agent", "vector"])
 def test_nothing_that_a_step_returned_changes_later(view, form):
     env = {
-        "parallel": lambda: pettingzoo.make("parallel", MARS, local_rewards=True, **form),
+        "parallel": lambda: pettingzoo.make("parallel", MARS, **form),
+        "local": lambda: pettingzoo.make("parallel", MARS, local_rewards=True, **form),
         "team": lambda: gymnasium.make(MARS, **form).unwrapped,
         "per_agent": lambda: gymnasium.make(MARS, per_agent=True, **form).unwrapped,
         "vector": lambda: gymnasium.make_vec(MARS, 1, per_agent=True, local_rewards=True, **form),
@@ -205,3 +206,14 @@ def test_nothing_that_a_step_returned_changes_later(view, form):
         kept.append((env.step(action) if action else env.reset(seed=len(kept)), env.state()))
         copies.append(copy.deepcopy(kept[-1]))
     assert data_equivalence(tuple(kept), tuple(copies), exact=True)
+
+
+def test_writing_to_the_dicts_of_a_step_changes_no_later_step():
+    used, twin = (pettingzoo.make("parallel", MARS) for _ in range(2))
+    used.reset(seed=0), twin.reset(seed=0)
+    for _ in range(3):
+        step = used.step([1, 0])
+        assert data_equivalence(step, twin.step([1, 0]), exact=True)
+        step[0]["agent_0"].fill(0), step[4]["agent_0"]["action_mask"].fill(0)
+        for by_agent in (step[4]["agent_1"], *step):
+            by_agent["__all__"] = True  # as RLlib does
