@@ -53,8 +53,9 @@ def test_a_short_run_against_the_first_release():
     if subprocess.run(["git", "-C", ROOT, "cat-file", "-e", "5489c15"]).returncode:
         pytest.skip("it needs the project's git history")
     kinds = ("rollouts", "fs-w-pomcp", "cold", "own-model")  # The rest would compile for a minute.
-    rows = run_short("step", "files", *(f"release:{name}" for name in kinds))
-    assert len(rows) == 7 + 2 + len(kinds)
+    kinds += ("step-FFG-4", "evaluate-FFG-4", "report", "resume")
+    rows = run_short("files", *(f"release:{name}" for name in kinds))
+    assert len(rows) == 2 + len(kinds)
     assert all(float(result.split()[0]) > 0 for _, result, _ in rows)
 
 

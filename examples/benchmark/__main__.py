@@ -27,13 +27,12 @@ SECTIONS = {
     "budget": speed.growth_with_simulations,
     "parallel": speed.two_cores,
     "vector": speed.vector_environment,
-    "step": environments.steps_against_release,
     "supersuit": environments.vector_against_supersuit,
     "overhead": speed.overhead,
     "limits": footprint.time_limits,
     "memory": footprint.memory,
     "start": footprint.start_up,
-    "files": result_files.against_release,
+    "files": result_files.growth,
     "release": release.against_release,
 }
 SINGLE_ROWS = {

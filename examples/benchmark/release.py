@@ -4,10 +4,11 @@ import statistics
 from collections.abc import Sequence
 
 import release_compiled
+import release_python
 from timing import Rows
 from versions import release_and_checkout
 
-COMPARISONS = {**release_compiled.COMPARISONS}
+COMPARISONS = release_python.COMPARISONS | release_compiled.COMPARISONS
 
 
 def against_release(repeats: int, names: Sequence[str] = tuple(COMPARISONS)) -> Rows:
