@@ -27,6 +27,7 @@ class Version:
     def start(self, *words: str, cache: str | None = None, **streams: Any) -> Any:
         variables = os.environ | {"PYTHONPATH": str(self.packages)}
         variables |= {"MPOMDP_CACHE_DIR": cache} if cache else {}
+        variables.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
         command = [sys.executable, *words]
         return subprocess.Popen(command, cwd=self.scratch, env=variables, text=True, **streams)
 
