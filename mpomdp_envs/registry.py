@@ -28,7 +28,8 @@ _COMMON_OPTIONS = ("render_mode", "local_rewards", *FORM_OPTIONS)
 # The options that only some views have, and what the others say to them.
 _SPECIAL_OPTIONS = {
     "per_agent": "is for gymnasium.make and make_vec; a PettingZoo view is always by agent",
-    "autoreset_mode": "is for gymnasium.make_vec; a single environment waits for reset()",
+    "autoreset_mode": "is for gymnasium.make_vec, and goes in vector_kwargs with a sync or async "
+    "one; a single environment waits for reset()",
     "max_episode_steps": "is for gymnasium.make and make_vec; here it is called max_cycles",
 }
 _EPISODE_OPTIONS = ("max_cycles", "discount")

@@ -1,10 +1,12 @@
 """The forms in which a view can show observations, and their spaces."""
 
+import copy
 import dataclasses
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from mpomdp_envs.model import Model
@@ -84,6 +86,12 @@ class MaskedBatch(spaces.Box):
         return super().sample(mask, probability)
 
 
+@batch_space.register(MaskedActions)
+def _batch_masked_actions(space: MaskedActions, n: int = 1) -> MaskedBatch:
+    last = np.tile(space.nvec - 1, (n, 1))
+    return MaskedBatch(0, last, dtype=np.int64, seed=copy.deepcopy(space.np_random))
+
+
 def _sample_allowed(counts: Any, mask: NDArray[Any], random: np.random.Generator) -> NDArray[Any]:
     allowed = np.arange(counts.max()) < counts[..., None]
     if mask.shape == allowed.shape:
@@ -98,8 +106,3 @@ def _sample_allowed(counts: Any, mask: NDArray[Any], random: np.random.Generator
 
 def joint_actions(model: Model) -> spaces.MultiDiscrete:
     return (spaces.MultiDiscrete if model.mask is None else MaskedActions)(model.action_limits)
-
-
-def batched_actions(model: Model, copies: int) -> spaces.Box:
-    last = np.tile(model.action_limits - 1, (copies, 1)).astype(np.int64)
-    return (spaces.Box if model.mask is None else MaskedBatch)(0, last, dtype=np.int64)

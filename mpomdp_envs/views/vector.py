@@ -15,7 +15,7 @@ from mpomdp_envs.model import Model
 from mpomdp_envs.runtime.features import NO_ACTION
 from mpomdp_envs.runtime.inputs import MASK_KEY, joined_observations, read_actions
 from mpomdp_envs.validation import check_bool, check_choice, check_int, check_seed
-from mpomdp_envs.views.forms import RAW, Form, batched_actions, joint_actions, with_mask
+from mpomdp_envs.views.forms import RAW, Form, joint_actions, with_mask
 from mpomdp_envs.views.team import PerAgentView, TeamView, joined_masks
 from mpomdp_envs.views.view import View, reset_options
 
@@ -61,7 +61,7 @@ class VectorView(View, VectorEnv):
         self.single_observation_space = space_of(model)
         self.single_action_space = joint_actions(model)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.action_space = batched_actions(model, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._episodes = model.bind()  # Its own, since the simulator's forgets states.
         self._rng = Rng()
         self._states: IntMatrix | None = None

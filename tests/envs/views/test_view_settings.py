@@ -148,6 +148,7 @@ def test_settings_assigned_to_the_turn_based_view_take_effect():
         ("team", {"local_rewards": True}, "pass per_agent=True"),
         ("vector", {"local_rewards": True}, "pass per_agent=True"),
         ("vector", {"per_agent": True, "vectorization_mode": "sync"}, "needs the native one"),
+        ("vector", {"autoreset_mode": "Disabled", "vectorization_mode": "sync"}, "vector_kwargs"),
         ("vector", {"render_mode": "ansi"}, "does not render"),
         ("vector", {"autoreset_mode": "same_step"}, "did you mean 'SameStep'"),
         ("team", {"agent_ids": True}, 'needs observations="features"'),
@@ -177,7 +178,7 @@ def test_pillow_is_needed_only_for_drawing(monkeypatch):
         env.render()
 
 
-@pytest.mark.parametrize("options", [None, {}, {"per_agent": True}])
+@pytest.mark.parametrize("options", [None, {}, {"per_agent": True}, {"vectorization_mode": "sync"}])
 def test_the_action_space_samples_under_the_info_s_mask(options):
     env = gymnasium.make(MARS) if options is None else gymnasium.make_vec(MARS, 3, **options)
     mask = env.reset(seed=0)[1]["action_mask"]
