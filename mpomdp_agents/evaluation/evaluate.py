@@ -49,8 +49,9 @@ def evaluate(
     Args:
         env: An environment in any view, a model, or a function from an episode's seed to one.
         planner: A name that `make` takes, or a function `(env, **options)` that makes a policy:
-            a callable from observations to actions, or on the Gymnasium view an object with
-            Stable-Baselines3's `predict`. For a trained one, pass `lambda env: policy`.
+            a callable from observations to actions, or an object with Stable-Baselines3's
+            `predict`, which acts for the team on the Gymnasium view and for each agent on a
+            PettingZoo view. For a trained one, pass `lambda env: policy`.
         episodes: How many to play.
         seed: With k, it fixes episode k, for every planner and any number of `jobs`.
         jobs: Processes, or -1 for all cores. They run your code as it is now in this one.

@@ -11,6 +11,8 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from mpomdp_envs.runtime.inputs import MASK_KEY
+
 Act = Callable[[Any, Any], Any]  # from observations and infos to actions
 _GLOBALS = threading.RLock()  # A Dask worker may play several episodes at once.
 
@@ -49,40 +51,73 @@ def start_policy(policy: Any, env: Any, seed: int) -> Act:
         if not hasattr(policy, "last_search"):  # Ours are simpler to call.
             return _through_predict(policy, env)
     elif not callable(policy):
+        if hasattr(policy, "predict"):
+            return _through_predict(policy, env)
         raise TypeError(
-            "a policy must be callable with the observations, or have a predict method and be "
-            f"evaluated on the Gymnasium view; got {policy!r:.200}"
+            "a policy must be callable with the observations, or have a predict method; "
+            f"got {policy!r:.200}"
         )
     if "infos" in _parameters(policy):
         return lambda observations, infos: policy(observations, infos=infos)
     return lambda observations, infos: policy(observations)
 
 
-def _through_predict(policy: Any, env: gymnasium.Env[Any, Any]) -> Act:
+def _through_predict(policy: Any, env: Any) -> Act:
+    """The team is one row of a batch. On a PettingZoo view each agent is, with its own memory."""
     state, first = None, True
+    by_agent = not isinstance(env, gymnasium.Env)
     takes_masks = "action_masks" in _parameters(policy.predict)
+    if by_agent:
+        _check_shared(policy, env)
 
-    def act(observation: Any, info: Any) -> Any:
+    def act(observations: Any, infos: Any) -> Any:
         nonlocal state, first
-        # From the outermost wrapper that has them, which is where a learner got them in training.
-        masks = {"action_masks": env.get_wrapper_attr("action_masks")()} if takes_masks else {}
+        rows = (
+            [observations[agent] for agent in env.possible_agents] if by_agent else [observations]
+        )
         actions, state = policy.predict(
-            _as_batch(observation),
+            _stacked(rows),
             state=state,
-            episode_start=np.array([first]),
+            episode_start=np.full(len(rows), first),
             deterministic=True,
-            **_as_batch(masks),
+            **({"action_masks": _stacked(_masks(env, infos))} if takes_masks else {}),
         )
         first = False
-        return actions[0]
+        return dict(zip(env.possible_agents, actions, strict=True)) if by_agent else actions[0]
 
     return act
 
 
-def _as_batch(observation: Any) -> Any:
-    if isinstance(observation, Mapping):
-        return {key: _as_batch(part) for key, part in observation.items()}
-    return np.asarray(observation)[None]
+def _check_shared(policy: Any, env: Any) -> None:
+    for name in ("observation_space", "action_space"):
+        learnt = getattr(policy, name, None)
+        for agent in env.possible_agents if isinstance(learnt, gymnasium.Space) else ():
+            if _form(own := getattr(env, name)(agent)) != _form(learnt):
+                raise ValueError(
+                    f"on a PettingZoo view the learner acts for each agent, but its {name} is "
+                    f"{learnt!s:.100} and {agent}'s is {own!s:.100}. Give the environment the "
+                    "options and wrappers of training; for a central learner, use gymnasium.make"
+                )
+
+
+def _form(space: Any) -> Any:
+    """Wrappers of different libraries may do the same, yet declare other bounds."""
+    return space.shape, getattr(space, "n", None)
+
+
+def _masks(env: Any, infos: Any) -> list[Any]:
+    if isinstance(env, gymnasium.Env):
+        # From the outermost wrapper that has them, which is where a learner got them in training.
+        return [env.get_wrapper_attr("action_masks")()]
+    if env.unwrapped.model.mask is None:
+        return [np.ones(env.action_space(agent).n, bool) for agent in env.possible_agents]
+    return [infos[agent][MASK_KEY].astype(bool) for agent in env.possible_agents]
+
+
+def _stacked(rows: list[Any]) -> Any:
+    if isinstance(rows[0], Mapping):
+        return {key: _stacked([row[key] for row in rows]) for key in rows[0]}
+    return np.array(rows)
 
 
 def _parameters(function: Any) -> Collection[str]:

@@ -1,21 +1,25 @@
 """For TorchRL."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from gymnasium import spaces
 from gymnasium.vector import AutoresetMode
 
 from mpomdp_envs.extras import import_extra
 from mpomdp_envs.registry import make_vector
+from mpomdp_envs.runtime.inputs import MASK_KEY
 
-__all__ = ["GROUP", "TorchEnv"]
+__all__ = ["GROUP", "TorchEnv", "TorchPolicy"]
 
 GROUP = "agents"
-EnvBase: Any = import_extra("torchrl.envs", "torchrl", "TorchEnv").EnvBase
-specs, torch, tensordict = (
+envs, specs, torch, tensordict = (
     import_extra(module, "torchrl", "TorchEnv")
-    for module in ("torchrl.data", "torch", "tensordict")
+    for module in ("torchrl.envs", "torchrl.data", "torch", "tensordict")
 )
+EnvBase: Any = envs.EnvBase
+_OBSERVATION, _MASK = (GROUP, "observation"), (GROUP, "action_mask")
 
 
 class TorchEnv(EnvBase):
@@ -79,3 +83,54 @@ class TorchEnv(EnvBase):
         group = tensordict.TensorDict(by_agent, observations.shape[:2])
         content = {GROUP: group, "state": self.vector.state(), **shared}
         return tensordict.TensorDict(content, self.batch_size, device=self.device)
+
+
+class TorchPolicy:
+    """A trained TorchRL or BenchMARL policy, for `evaluate` on the parallel view with features.
+
+    It plays its best allowed actions, keeps a recurrent network's memory, and withholds "state".
+
+    Args:
+        module: From a `TorchEnv`'s tensors to its actions, such as `experiment.policy`.
+        trained_on: That environment with its transforms, such as `experiment.test_env`.
+    """
+
+    def __init__(self, module: Any, trained_on: Any) -> None:
+        for transform in _transforms(trained_on):
+            if _OBSERVATION in (getattr(transform, "out_keys", None) or ()):
+                raise ValueError(
+                    f"{type(transform).__name__} changed the observations in training: give "
+                    "evaluate a function of your own, which does the same"
+                )
+        self._module, self._n_actions = module, trained_on.vector.model.n_actions
+        self._blank = trained_on.full_observation_spec.zero()[:1].exclude("state")
+        self.reset()
+
+    def reset(self) -> None:
+        self._given = self._blank.clone()
+        if "is_init" in self._given:
+            self._given["is_init"].fill_(True)
+
+    def __call__(self, observations: Mapping[str, Any], infos: Mapping[str, Any]) -> Any:
+        given, rows = self._given, np.array(list(observations.values()))
+        if rows.shape != (shape := tuple(given[_OBSERVATION].shape[1:])):
+            raise ValueError(
+                f"the policy was trained on features of shape {shape}, not {rows.shape}: make the "
+                'environment with observations="features" and the options of training'
+            )
+        given[_OBSERVATION][0] = torch.from_numpy(rows)
+        for mask, count, agent in zip(given[_MASK][0], self._n_actions, observations, strict=True):
+            mask[:count] = torch.as_tensor(infos[agent].get(MASK_KEY, 1))
+        with torch.no_grad(), envs.set_exploration_type(envs.ExplorationType.DETERMINISTIC):
+            decided = self._module(given)
+        self._given = self._blank.clone()
+        if "next" in decided:  # the memory
+            self._given.update(decided["next"])
+        return decided[GROUP, "action"][0].cpu().numpy()
+
+
+def _transforms(env: Any) -> list[Any]:
+    if not isinstance(env, envs.TransformedEnv):
+        return []
+    own = [each for each in env.transform.modules() if isinstance(each, envs.Transform)]
+    return own + _transforms(env.base_env)

@@ -4,11 +4,16 @@ import pytest
 
 benchmarl = pytest.importorskip("benchmarl")
 
+import torch  # noqa: E402
 from benchmarl.algorithms import MappoConfig, QmixConfig  # noqa: E402
 from benchmarl.experiment import Callback, Experiment, ExperimentConfig  # noqa: E402
 from benchmarl.models import GruConfig, MlpConfig  # noqa: E402
+from torchrl.envs import ExplorationType, set_exploration_type  # noqa: E402
 
+import mpomdp_agents  # noqa: E402
+import mpomdp_envs  # noqa: E402
 from mpomdp_envs.bridges.benchmarl import BenchMARLTask  # noqa: E402
+from mpomdp_envs.bridges.torchrl import TorchPolicy  # noqa: E402
 
 pytestmark = pytest.mark.learners
 
@@ -40,6 +45,7 @@ def brief(folder):
         (MappoConfig, MlpConfig, "MARS-5x5-2"),
         (QmixConfig, MlpConfig, "mpomdp/MARS-5x5-2-v0"),
         (MappoConfig, GruConfig, "FFG-4"),
+        (QmixConfig, GruConfig, "MARS-5x5-2"),
     ],
 )
 def test_an_algorithm_trains_on_a_task_with_its_state_and_masks(algorithm, actor, name, tmp_path):
@@ -64,6 +70,23 @@ def test_an_algorithm_trains_on_a_task_with_its_state_and_masks(algorithm, actor
         assert masks.gather(-1, actions.unsqueeze(-1)).all()
         assert masks.all() == (name == "FFG-4")
         assert len(batch["state"][:, 0].unique(dim=0)) > 1
+    assert_evaluated_as_benchmarl_plays_it(experiment, name)
+
+
+def assert_evaluated_as_benchmarl_plays_it(experiment, name):
+    """Its own rollout's observations must draw its own actions, memory and masks included."""
+    policy = TorchPolicy(experiment.policy, experiment.test_env)
+    with torch.no_grad(), set_exploration_type(ExplorationType.DETERMINISTIC):
+        rollout = experiment.test_env.rollout(10, experiment.policy)
+    for episode in rollout["agents"]:
+        policy.reset()
+        for step in episode:
+            infos = {at: {"action_mask": mask} for at, mask in enumerate(step["action_mask"])}
+            actions = policy(dict(enumerate(step["observation"].numpy())), infos)
+            assert actions.tolist() == step["action"].tolist()
+    env = mpomdp_envs.make(name, observations="features", agent_ids=True)
+    result = mpomdp_agents.evaluate(env, lambda env: policy, episodes=2, progress=False)
+    assert name in result.task
 
 
 def test_a_mistake_is_named_at_once():

@@ -4,6 +4,7 @@ import sys
 
 import gymnasium
 import numpy as np
+import pettingzoo
 import pytest
 
 import mpomdp_agents
@@ -124,6 +125,54 @@ def test_agent_rows_are_the_vector_environment_s(contrib):
     assert endings >= 18
     small = {"policy_kwargs": {"lstm_hidden_size": 8}, **BRIEF}
     assert contrib.RecurrentPPO("MlpLstmPolicy", rows, **small).learn(96).num_timesteps == 96
+
+
+@pytest.mark.parametrize("view", ["parallel", "aec"])
+def test_a_network_that_the_agents_share_is_evaluated_with_their_masks(contrib, view):
+    from mpomdp_envs.bridges.sb3 import AgentRows
+
+    learner = contrib.MaskablePPO("MlpPolicy", AgentRows(MARS, 2), **BRIEF)
+    learner.policy.action_net.bias.data[3] += 100  # West is forbidden at the start.
+    env = pettingzoo.make(view, MARS, rock_reward=0, exit_reward=0, **FEATURES)
+    result = mpomdp_agents.evaluate(env, lambda env: learner, episodes=3, progress=False)
+    assert result.returns.tolist() == [0, 0, 0]
+    with pytest.raises(ValueError, match="options and wrappers of training"):
+        mpomdp_agents.evaluate(pettingzoo.make(view, MARS), lambda env: learner, progress=False)
+
+
+@pytest.mark.parametrize("kind", ["MaskablePPO", "RecurrentPPO"])
+def test_a_shared_network_acts_as_it_would_for_each_agent_alone(contrib, kind):
+    from mpomdp_envs.bridges.sb3 import AgentRows
+
+    network = "MlpLstmPolicy" if kind == "RecurrentPPO" else "MlpPolicy"
+    learner = getattr(contrib, kind)(network, AgentRows("FFG-4", 2), **BRIEF)
+    env = mpomdp_envs.make("FFG-4", **FEATURES)
+    result = mpomdp_agents.evaluate(env, lambda env: learner, episodes=4, trajectories=True)
+    for episode in result.trajectories:
+        for agent in env.possible_agents:
+            state = None
+            for seen, actions in zip(episode.observations[:-1], episode.actions, strict=True):
+                action, state = learner.predict(seen[agent], state, deterministic=True)
+                assert action == actions[agent]
+
+
+def test_a_torchrl_policy_gets_the_masks_and_no_state():
+    envs = pytest.importorskip("torchrl.envs")
+    from mpomdp_envs.bridges.torchrl import TorchEnv, TorchPolicy
+
+    def west_if_allowed(td):
+        assert "state" not in td
+        return td.set(("agents", "action"), td["agents", "action_mask"][..., 3].long() * 2 + 1)
+
+    rows = TorchEnv(MARS, 2)
+    policy, env = TorchPolicy(west_if_allowed, rows), mpomdp_envs.make(MARS, **FEATURES)
+    result = mpomdp_agents.evaluate(env, lambda env: policy, episodes=1, trajectories=True)
+    assert np.array(result.trajectories[0].actions).tolist() == [[1, 1], [3, 3]] * 10
+    with pytest.raises(ValueError, match="options of training"):
+        mpomdp_agents.evaluate(mpomdp_envs.make(MARS), lambda env: policy, progress=False)
+    scaled = rows.append_transform(envs.ObservationNorm(0, 2, [("agents", "observation")]))
+    with pytest.raises(ValueError, match="ObservationNorm changed the observations"):
+        TorchPolicy(west_if_allowed, scaled)
 
 
 @pytest.mark.parametrize("task", ["FFG-4", "MARS-11x11-4-fresh", "CaptureTarget-6x6-3"])
