@@ -77,6 +77,8 @@ def assert_evaluated_as_benchmarl_plays_it(experiment, name):
     """Its own rollout's observations must draw its own actions, memory and masks included."""
     policy = TorchPolicy(experiment.policy, experiment.test_env)
     with torch.no_grad(), set_exploration_type(ExplorationType.DETERMINISTIC):
+        for weights in experiment.policy.parameters():  # Or it plays one action, whatever it sees.
+            weights.normal_(0, 0.3)
         rollout = experiment.test_env.rollout(10, experiment.policy)
     for episode in rollout["agents"]:
         policy.reset()
