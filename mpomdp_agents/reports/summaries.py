@@ -3,6 +3,7 @@
 import collections
 import functools
 import math
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import compress
 from typing import Any
@@ -193,4 +194,6 @@ def order(value: Any) -> tuple[int, float, str]:
     """A sort key for the values of any setting."""
     if isinstance(value, int | float):
         return 1, value, ""
+    if isinstance(value, str):  # FFG-4 comes before FFG-16.
+        return 2, 0, re.sub(r"\d+", lambda digits: digits[0].zfill(20), value)
     return (0 if value is None else 2), 0, show(value)

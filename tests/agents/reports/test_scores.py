@@ -131,6 +131,11 @@ def test_a_method_that_lacks_a_task_gets_no_aggregate_and_one_run_gets_an_interv
     assert entry["iqm_high"] - entry["iqm_low"] == pytest.approx(2 * cell["normalized_ci"], rel=0.1)
 
 
+def test_tasks_stand_in_the_order_of_their_sizes(learner):
+    table = mpomdp_agents.report(learner[0], columns="task")
+    assert table.index("task=FFG-4") < table.index("task=FFG-16")
+
+
 def test_rates_that_all_agree_leave_room_for_a_difference():
     env = mpomdp_envs.make("MARS", max_cycles=2)
     results = {name: evaluate(env, name, episodes=12) for name in ("blind", "random")}
