@@ -156,9 +156,12 @@ def _is_plain(source: Any) -> bool:
 
     A wrapper or a subclass may change or remember anything, and a Python model may remember.
     """
+    if not {"step", "reset"}.isdisjoint(getattr(source, "__dict__", ())):
+        return False
+    if type(source) is gymnasium.wrappers.PassiveEnvChecker:  # `gymnasium.make` adds it.
+        return _is_plain(source.env)
     if type(source) in _PLAIN_VIEWS:
-        is_patched = "step" in vars(source) or "reset" in vars(source)
-        return type(source.model) is Model and source.render_mode != "human" and not is_patched
+        return type(source.model) is Model and source.render_mode != "human"
     return type(source) is Model
 
 
