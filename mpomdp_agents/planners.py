@@ -102,11 +102,12 @@ PLANNERS = {
 }
 
 
-def make(name: str, env: Any, **options: Any) -> Policy:
+def make(name: str | factories.Factory, env: Any, **options: Any) -> Policy:
     """A policy that chooses the whole team's actions: `actions = policy(observations)`.
 
     Args:
-        name: One of the planners below, or a name given to `register`.
+        name: One of the planners below, a name given to `register`, or what `register` takes,
+            such as your own subclass of `Policy`.
         env: Any view of an environment, wrapped or not, or a model. The policy takes its rules
             and its episode length, and never its state.
         **options: Those below, and a registered planner's own. None means not given. One that
@@ -117,8 +118,9 @@ def make(name: str, env: Any, **options: Any) -> Policy:
         "search", and `explanation`, which says why. For a model with no guide, making the first
         one takes up to 20 s: see `prepare`.
     """
-    policy = build(name, env, options)
-    for option, reason in ignored_options(name, policy, options).items():
+    name, planner = (name, _named(name)) if not callable(name) else _unnamed(name)
+    policy = _build(name, planner, env, options)
+    for option, reason in _ignored(planner, policy, options).items():
         message = f"{option} has no effect on {name}: {reason}"
         warnings.warn(message, IgnoredSettingWarning, stacklevel=2)
     return policy
@@ -126,8 +128,26 @@ def make(name: str, env: Any, **options: Any) -> Policy:
 
 def build(name: str, env: Any, options: Options) -> Policy:
     """`make` for evaluations and studies, which give the same options to several planners."""
-    check_option_names(name, options)
-    planner, options = PLANNERS[name], dict(options)
+    return _build(name, _named(name), env, options)
+
+
+def _named(name: str) -> Planner:
+    if isinstance(name, str) and ":" in name:
+        raise ValueError(
+            f"{name!r:.200} is a reference, which is for the command and studies: "
+            "here, import the class or function and pass that"
+        )
+    return PLANNERS[check_choice("planner", name, PLANNERS)]
+
+
+def _unnamed(factory: factories.Factory) -> tuple[str, Planner]:
+    name = getattr(factory, "__name__", type(factory).__name__)
+    return name, _users_planner(name, factory)
+
+
+def _build(name: str, planner: Planner, env: Any, options: Options) -> Policy:
+    _check_option_names(name, planner, options)
+    options = dict(options)
     model, max_cycles = model_of(env)
     seed, planning_model = options.pop("seed", None), options.pop("planning_model", None)
     if planning_model is not None:
@@ -137,7 +157,8 @@ def build(name: str, env: Any, options: Options) -> Policy:
     policy = planner.build(model, max_cycles, seed, options)
     if planner.factory is not None:
         return policy
-    policy._fixed = {*OPTIONS, "model", *([] if hasattr(type(policy), "belief") else ["belief"])}
+    lacking = [] if hasattr(type(policy), "belief") else ["belief"]
+    policy._fixed = {*OPTIONS, "model", "discount", *lacking}
     if options.get("time_limit") and isinstance(policy, PlanningPolicy):
         small = {"time_limit": None, "simulations": 40, "particles": 100}
         _rehearse(planner.build(model, max_cycles, 0, options | small))
@@ -146,8 +167,12 @@ def build(name: str, env: Any, options: Options) -> Policy:
 
 def ignored_options(name: str, policy: Any, options: Options) -> dict[str, str]:
     """Those of the options that had no effect on the policy made with them, each with why."""
+    return _ignored(_named(name), policy, options)
+
+
+def _ignored(planner: Planner, policy: Any, options: Options) -> dict[str, str]:
     given = [option for option in SETTINGS if options.get(option) is not None]
-    if (factory := registered(name)) is not None:
+    if (factory := planner.factory) is not None:
         return dict.fromkeys(_not_taken(factory, given), "its factory has no such parameter")
     return {
         option: f"it is for a planner with {part.value}"
@@ -170,10 +195,14 @@ def register(name: str, factory: factories.Factory) -> None:
         raise ValueError(f"a planner's name is made of letters, digits and _.+-, not {name!r:.200}")
     if name in PLANNERS and registered(name) is None:
         raise ValueError(f"{name} is a built-in planner; choose another name")
+    PLANNERS[name] = _users_planner(name, factory)
+
+
+def _users_planner(name: str, factory: factories.Factory) -> Planner:
     factories.check_factory(factory)
     described = inspect.isroutine(factory) or inspect.isclass(factory)
     summary = inspect.cleandoc((described and factory.__doc__) or "registered").partition("\n")[0]
-    PLANNERS[name] = Planner(summary, functools.partial(_build_registered, name, factory), factory)
+    return Planner(summary, functools.partial(_build_registered, name, factory), factory)
 
 
 def registered(name: str) -> factories.Factory | None:
@@ -186,7 +215,10 @@ def registered(name: str) -> factories.Factory | None:
 
 def option_names(name: str) -> Collection[str] | None:
     """What `make(name, ...)` accepts; None for a factory with `**options`, which takes any."""
-    factory = PLANNERS[check_choice("planner", name, PLANNERS)].factory
+    return _option_names(_named(name).factory)
+
+
+def _option_names(factory: factories.Factory | None) -> Collection[str] | None:
     if factory is None:
         return list(OPTIONS)
     if factories.takes_any_option(factory):
@@ -194,10 +226,9 @@ def option_names(name: str) -> Collection[str] | None:
     return list(factories.own_options(factory) | OPTIONS)
 
 
-def check_option_names(name: str, options: Iterable[str]) -> None:
-    """Raise for an unknown planner, or an option that it does not accept."""
-    if (known := option_names(name)) is not None:
-        check_options(name if registered(name) else "planner", options, known)
+def _check_option_names(name: str, planner: Planner, options: Iterable[str]) -> None:
+    if (known := _option_names(planner.factory)) is not None:
+        check_options(name if planner.factory else "planner", options, known)
 
 
 def _build_registered(

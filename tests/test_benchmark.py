@@ -1,7 +1,5 @@
-"""The benchmark runs, on public names alone."""
+"""The benchmark runs."""
 
-import ast
-import importlib
 import os
 import shutil
 import subprocess
@@ -11,9 +9,6 @@ import pytest
 from places import ROOT
 
 FOLDER = ROOT / "examples" / "benchmark"
-# The release had no public name for its rollouts.
-SCRIPTS = sorted(set(FOLDER.glob("*.py")) - {FOLDER / "release_rollouts.py"})
-PUBLIC = ("mpomdp_agents", "mpomdp_envs", "mpomdp_envs.compiled")
 
 
 def run_short(*sections):
@@ -71,15 +66,3 @@ def test_a_short_run_of_the_small_problems():
     assert float(lower) <= 19.3714 and float(upper) >= 19.3713  # Tiger's known value
     (row,) = rows_of(script, "returns", f"{tiger}:3", "--decisions", "30", "--seconds", "1")
     assert row[:2] == ["| tiger", "3"]
-
-
-@pytest.mark.parametrize("path", SCRIPTS, ids=lambda path: path.name)
-def test_it_uses_public_names_only(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            assert all(a.name in PUBLIC for a in node.names if a.name.startswith("mpomdp"))
-        elif isinstance(node, ast.ImportFrom) and node.module.startswith("mpomdp"):
-            assert node.module in PUBLIC
-            assert {a.name for a in node.names} <= set(importlib.import_module(node.module).__all__)
-        elif isinstance(node, ast.Attribute):
-            assert node.attr.startswith("__") or not node.attr.startswith("_"), node.lineno

@@ -7,10 +7,13 @@ anything heavy inside `run`, so that help is instant.
 import argparse
 import atexit
 import contextlib
+import difflib
 import gc
 import importlib
+import importlib.util
 import logging
 import os
+import runpy
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -42,9 +45,10 @@ class _Parser(argparse.ArgumentParser):
 
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *unused: Any, **more: Any) -> None:
-        from importlib.metadata import version
-
-        print(f"mpomdp {version('mpomdp')}")
+        # The installed metadata of a clone goes stale, and importing the package takes a while.
+        package: Any = importlib.util.find_spec("mpomdp_envs")
+        found = runpy.run_path(os.path.join(os.path.dirname(package.origin), "version.py"))
+        print(f"mpomdp {found['__version__']}")
         parser.exit()
 
 
@@ -113,8 +117,27 @@ def _parse(argv: list[str]) -> tuple[Any, argparse.Namespace]:
         parser.parse_args(argv or ["--help"])
         parser.error("the command must come first")
     module = importlib.import_module(f"{__name__}.{_COMMANDS[argv[0]][0]}")
-    module.add_arguments(parsers[argv[0]])
-    return module, parsers[argv[0]].parse_args(argv[1:])
+    module.add_arguments(parser := parsers[argv[0]])
+    arguments, unknown = parser.parse_known_args(argv[1:])
+    if unknown:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{_advice(parser, unknown)}")
+    return module, arguments
+
+
+def _advice(parser: argparse.ArgumentParser, unknown: list[str]) -> str:
+    """On the first unknown flag, which may be a slip or an option of the user's own code."""
+    flag = next((word.partition("=")[0] for word in unknown if word.startswith("--")), None)
+    if flag is None:
+        return ""
+    known = parser._option_string_actions
+    close = difflib.get_close_matches(flag, known, n=1, cutoff=0.8)
+    ways = [f"did you mean {match}?" for match in close]
+    ways += [
+        f"for your own {owner}'s option, write {general} {flag[2:]}=VALUE"
+        for general, owner in (("--option", "planner"), ("--env", "model"))
+        if general in known and not close
+    ]
+    return "".join(f"; {way}" for way in ways)
 
 
 @contextlib.contextmanager

@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import json
 import math
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -155,9 +154,7 @@ def make_policy(arguments: argparse.Namespace, planner: str, env: Any, seed: int
     options = options_by_planner(arguments, {planner: factory})[planner]
     if changes := assigned(arguments.planning_model):
         options["planning_model"] = make_env(arguments, seed, **changes).model
-    if factory is not None:
-        planners.register(planner := re.sub(r"\W", "_", planner)[-100:], factory)
-    return planners.make(planner, env, seed=policy_seed(seed), **options)
+    return planners.make(factory or planner, env, seed=policy_seed(seed), **options)
 
 
 def _add_option(group: Any, owner: str, name: str, kind: type, summary: str) -> None:

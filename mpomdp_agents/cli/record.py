@@ -11,7 +11,12 @@ _MOST_STEPS = 500  # Every frame is held in memory.
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s PROBLEM [--planner NAME] [--out FILE.gif] [options]"
-    parser.add_argument("--planner", default="auto", metavar="NAME", help="default: auto")
+    parser.add_argument(
+        "--planner",
+        default="auto",
+        metavar="NAME",
+        help="a name, or MODULE:CLASS or FILE.py:CLASS (default: auto)",
+    )
     parser.add_argument(
         "--out", default="episode.gif", metavar="FILE.gif", help="default: episode.gif"
     )
@@ -33,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from tqdm import tqdm
 
+    from mpomdp_agents.evaluation.crashes import crashes_explained
     from mpomdp_agents.evaluation.episodes import episode_seed
     from mpomdp_agents.evaluation.evaluate import MAX_EPISODES, MAX_SEED
     from mpomdp_agents.reports.recording import play_frames, write_gif
@@ -47,9 +53,10 @@ def run(arguments: argparse.Namespace) -> int:
     )
     env = shared.make_env(arguments, seed)
     steps = check_int("--max-cycles, for a recording,", env.unwrapped.max_cycles, 1, _MOST_STEPS)
-    policy = shared.make_policy(arguments, arguments.planner, env, seed)
-    playing = play_frames(env, policy, arguments.planner, seed)
-    frames = list(tqdm(playing, total=steps + 1, unit="frame", leave=False, disable=None))
+    with crashes_explained():
+        policy = shared.make_policy(arguments, arguments.planner, env, seed)
+        playing = play_frames(env, policy, arguments.planner, seed)
+        frames = list(tqdm(playing, total=steps + 1, unit="frame", leave=False, disable=None))
     # An earlier recording stays whole until the new one is.
     draft = path.with_name(f".{os.getpid()}.gif.part")
     try:

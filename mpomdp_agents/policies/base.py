@@ -5,7 +5,7 @@ import copy
 import functools
 import warnings
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,8 +34,22 @@ Observations = dict[str, NDArray[np.int64]]
 _INSTEAD = {
     "seed": "call reset(seed=...)",
     "model": "give make another environment, or planning_model=...",
+    "discount": "give make an environment with that discount",
     "belief": "this policy keeps no belief",
 }
+
+
+class _SetByInit:
+    """Stands in for an attribute until `Policy.__init__` sets it, to say why it is missing."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, policy: Any, owner: type) -> Any:
+        if policy is None:
+            return self
+        fix = "" if "_random" in vars(policy) else ": call super().__init__(env, seed=seed) first"
+        raise AttributeError(f"{owner.__name__} has no attribute {self.name!r}{fix}")
 
 
 class Policy(abc.ABC):  # noqa: B024
@@ -55,6 +69,9 @@ class Policy(abc.ABC):  # noqa: B024
             `action_mask` and the likelihoods, as on an environment.
         last_search: A `SearchInfo` or None. Set it in `decide`, and evaluations record it.
     """
+
+    if not TYPE_CHECKING:
+        model, max_cycles, rng, steps_left = _SetByInit(), _SetByInit(), _SetByInit(), _SetByInit()
 
     _parts: Collection[Part] = ()  # which say what options it heeds
     _fixed: Collection[str] = ()  # names that `make` has used up, so that setting one is a mistake

@@ -21,7 +21,7 @@ def takes_any_option(factory: Factory) -> bool:
 
 def check_factory(factory: Any) -> None:
     if hasattr(factory, "predict") and not inspect.isclass(factory):
-        raise TypeError(f"register the class {type(factory).__name__}, not an instance of it")
+        raise TypeError(f"give the class {type(factory).__name__}, not an instance of it")
     try:
         inspect.signature(factory).bind_partial("env")
     except (TypeError, ValueError):

@@ -68,9 +68,7 @@ def position(cell: Summary, x: str) -> float | None:
 def arrange(summaries: Sequence[Summary], x: str) -> list[Panel]:
     panels = []
     for cells in group(summaries, ["problem"]):
-        names = [name for name in varying([cell.world for cell in cells]) if name != x]
-        worlds = group(cells, names)
-        for world in sorted(worlds, key=lambda w: [order(w[0].world.get(k)) for k in names]):
+        for names, world in _worlds(cells, x):
             title = [cells[0].settings.problem]
             title += [phrase(name, world[0].world.get(name)) for name in names]
             for options, members in _split(world, x):
@@ -78,6 +76,21 @@ def arrange(summaries: Sequence[Summary], x: str) -> list[Panel]:
                 panels.append(Panel(title + details, canonical(title), group(members, ["label"])))
             _check_count(len(panels))
     return panels
+
+
+def _worlds(cells: Sequence[Summary], x: str) -> list[tuple[list[str], list[Summary]]]:
+    """The cells of each variant of a problem, after the settings that name it."""
+    differing = varying([cell.world for cell in cells])
+    # Where x is the problem's, a cell with no number for it is another problem, not a level line.
+    apart = [cell for cell in cells if x in differing and position(cell, x) is None]
+    on_axis = [cell for cell in cells if x not in differing or position(cell, x) is not None]
+    return [
+        (names, world)
+        for names, part in (([k for k in differing if k != x], on_axis), (differing, apart))
+        for world in sorted(
+            group(part, names), key=lambda w: [order(w[0].world.get(k)) for k in names]
+        )
+    ]
 
 
 def _split(cells: Sequence[Summary], x: str) -> list[tuple[dict[str, Any], list[Summary]]]:

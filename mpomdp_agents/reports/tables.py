@@ -169,9 +169,7 @@ def _wide_table(
     entries = dict(zip(cells, _estimates(estimates, metric, signed=bool(gaps)), strict=True))
     counts = {cell: gaps[cell][1] if gaps else len(cell.values(metric)) for cell in cells}
     most = max(counts.values(), default=0)
-    own_option = across not in OPTIONS
-    # A planner that never has the setting, such as a baseline, fills its row.
-    swept = {c.label for c in cells if across in c.fields or not (c.is_baseline or own_option)}
+    swept = _swept(cells, across)
     placed = dict.fromkeys([cell for cell in cells if cell.label in swept] or cells)
     values = dict.fromkeys(map(show, sorted((c.fields.get(across) for c in placed), key=order)))
     rows = []
@@ -191,6 +189,19 @@ def _wide_table(
     notes += [f"Differences are {_pairing(metric)}"] * bool(gaps) + _caveats(layout.cells)
     header = [*layout.header, *(f"{across}={value}" for value in values)]
     return markup.Table(layout.title, header, rows, len(layout.header), notes)
+
+
+def _swept(cells: Sequence[Summary], across: str) -> set[str]:
+    """The labels whose figures hold for one value of the setting. The others fill their rows."""
+    having = {cell.settings.planner for cell in cells if across in cell.method}
+    is_own = across not in OPTIONS and any(across in cell.settings.options for cell in cells)
+    return {
+        cell.label
+        for cell in cells
+        if not having  # It is a setting of the problem.
+        or cell.settings.planner in having
+        or not (cell.is_baseline or is_own)
+    }
 
 
 def _aggregate(summaries: Sequence[Summary], style: str, metric: str) -> str:

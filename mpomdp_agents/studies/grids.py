@@ -17,12 +17,14 @@ from mpomdp_agents.studies import cells
 from mpomdp_agents.studies.cells import CELL_OPTIONS, Cell, UserCode
 from mpomdp_agents.studies.plans import Check, Plan, run_checks
 from mpomdp_agents.studies.problems import resolve_problem, whole
+from mpomdp_agents.studies.references import reference_to
 from mpomdp_agents.studies.text import is_reference
 from mpomdp_envs.validation import check_choice, check_int
 
 FORMAT = 1
 MAX_CELLS = 10_000
 _STUDY_KEYS = ("format", "description", "seed", "episodes", "grid", "limit")
+_PLANNER_KEY = re.compile(r"grid(\[\d+\])?\.planners(\[\d+\])?(\.name)?")
 _GRID_KEYS = ("problem", "planners", "env", "options", "planning_model", "episodes")
 _LIST_HINT = " (a list gives the values to try; write a value that is a list as [[...]])"
 
@@ -274,6 +276,9 @@ def _plain(key: str, value: Any) -> Any:
         return {str(k): _plain(f"{key}.{k}".removeprefix("."), v) for k, v in value.items()}
     if isinstance(value, list | tuple | range):
         return [_plain(f"{key}[{at}]", entry) for at, entry in enumerate(value, 1)]
+    if callable(value) and _PLANNER_KEY.fullmatch(key):
+        with _blaming(key):
+            return reference_to(value)
     try:
         return json.loads(json.dumps(getattr(value, "tolist", lambda: value)(), allow_nan=False))
     except (TypeError, ValueError):

@@ -42,6 +42,18 @@ def import_reference(reference: str, folder: str) -> Callable[..., Any]:
     return found
 
 
+def reference_to(given: Any) -> str:
+    """The name under which a class or function's results are saved."""
+    reference = f"{getattr(given, '__module__', '')}:{getattr(given, '__qualname__', '')}"
+    with contextlib.suppress(ValueError):
+        if import_reference(reference, ".") is given:
+            return reference
+    raise ValueError(
+        f"{given!r:.100} is no class or function at the top of a module, so its results would "
+        "have no name: give it one with mpomdp_agents.register"
+    )
+
+
 def for_workers(reference: str, folder: str) -> Any:
     """What to put in a parcel. Get the function back with `unwrapped`."""
     found = import_reference(reference, folder)

@@ -35,7 +35,8 @@ def run_study(
                 {"episodes": 50,
                  "grid": [{"problem": "FFG", "env": {"n_agents": [4, 16]},
                            "planners": ["auto", "blind"], "options": {"simulations": [10, 100]}}]}
-            A grid makes a cell from every combination of its lists.
+            A grid makes a cell from every combination of its lists. In a dict, a planner may
+            also be your own class or function.
         out: A file to which each episode is added as a line of JSON.
         episodes: For each cell, instead of the study's own numbers.
         jobs: Worker processes, or -1 for all cores. With 1, episodes run in this process.

@@ -1,5 +1,8 @@
 """Are the agents listed for a reward term the ones that move it?"""
 
+from collections import Counter
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,6 +13,7 @@ from mpomdp_envs.compiled.rng import seeded_rng
 
 _CASE_SPACING, _FEW_DRAWS, _MANY_DRAWS = 10, 24, 150
 _CERTAIN, _PLAUSIBLE = 8, 4  # standard errors
+_RARE_CASES, _AGENTS_PER_RARE_CASE = 10, 6
 _MAX_SUSPECTS, _MAX_LISTED, _DEFENCE_CASES = 4, 8, 40
 
 
@@ -17,9 +21,12 @@ def check_terms(probe: Probe, cases: list[Case]) -> None:
     """Outsiders may move a term too. It is wrong only if they do and its own agents never do."""
     random, terms = probe.random, probe.model.reward_terms
     shuffled = [cases[index] for index in random.permutation(len(cases))]
+    # Where rewards are sparse, only the few steps that earn one show who earns it.
+    counts = Counter(case.result.reward for case in cases)
+    rare = sorted(shuffled, key=lambda case: counts[case.result.reward])[:_RARE_CASES]
+    defence = [*rare, *shuffled[:_DEFENCE_CASES]]
     cleared: set[int] = set()
-    for case in shuffled[::_CASE_SPACING]:
-        agent = int(random.integers(probe.model.n_agents))
+    for case, agent in _trials(probe, shuffled[::_CASE_SPACING], rare):
         if not (others := _alternatives(case, agent)):
             continue
         action = int(random.choice(others))
@@ -30,7 +37,7 @@ def check_terms(probe: Probe, cases: list[Case]) -> None:
                 continue
             cleared.add(term)
             is_real = _effects(probe, case, agent, action, _MANY_DRAWS)[term] > _CERTAIN
-            if is_real and not _moved_by(probe, [case, *shuffled[:_DEFENCE_CASES]], listed, term):
+            if is_real and not _moved_by(probe, [case, *defence], listed, term):
                 raise probe.mistake(
                     "reward_terms",
                     f"lists the agents {listed} for term {term}, but their actions never change "
@@ -39,6 +46,15 @@ def check_terms(probe: Probe, cases: list[Case]) -> None:
                 )
             if len(cleared) == _MAX_SUSPECTS:
                 return
+
+
+def _trials(probe: Probe, usual: list[Case], rare: list[Case]) -> Iterator[tuple[Case, int]]:
+    """Steps, each with an agent whose action to vary."""
+    for case in usual:
+        yield case, int(probe.random.integers(probe.model.n_agents))
+    for case in rare:
+        for agent in probe.random.permutation(probe.model.n_agents)[:_AGENTS_PER_RARE_CASE]:
+            yield case, int(agent)
 
 
 def _alternatives(case: Case, agent: int) -> list[int]:

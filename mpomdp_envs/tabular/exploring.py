@@ -133,7 +133,8 @@ class Exploration:
             base = ways[0][1].reward  # Measured from it, a reward that never varies stays exact.
             reward = base + sum(chance * (step.reward - base) for chance, step in ways) / total
             if not math.isfinite(reward):
-                raise NotEnumerableError(f"its step gives the reward {reward}")
+                wild = (step.reward for _, step in ways if not math.isfinite(step.reward))
+                raise NotEnumerableError(f"its step gives the reward {next(wild, reward)}")
             self.moves.extend((action, number, target))
             self.chances.append(total)
             self.rewards.append(reward)

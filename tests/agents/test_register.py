@@ -3,7 +3,7 @@
 import pydoc
 
 import pytest
-from planning_truth import small_env, trace
+from planning_truth import play, small_env, trace
 
 import mpomdp_agents
 import mpomdp_envs
@@ -87,3 +87,42 @@ def test_a_factory_must_take_an_environment_and_give_a_policy():
 def test_help_lists_every_planner_and_option():
     lines = pydoc.plain(pydoc.render_doc(mpomdp_agents.make)).splitlines()
     assert {*planners.PLANNERS, *OPTIONS} <= {line.split()[0] for line in lines if line.strip()}
+
+
+class Leaning(mpomdp_agents.Policy):
+    def __init__(self, env, side=0, seed=None):
+        super().__init__(env, seed=seed)
+        self.side = side
+
+    def decide(self, observations):
+        return [self.side, *self.rng.integers(2, size=len(observations) - 1)]
+
+
+def test_from_python_a_class_needs_no_name():
+    env, names = mpomdp_envs.make("FFG"), list(planners.PLANNERS)
+    with pytest.warns(mpomdp_agents.IgnoredSettingWarning, match="depth has no effect on Leaning"):
+        made = mpomdp_agents.make(Leaning, env, side=1, depth=2, seed=3)
+    assert play(env, made) == play(env, Leaning(env, side=1, seed=3))
+    with pytest.raises(ValueError, match="unknown Leaning option 'sides'"):
+        mpomdp_agents.make(Leaning, env, sides=1)
+    assert list(planners.PLANNERS) == names
+
+    grid = {"problem": "FFG", "planners": [Leaning, {"name": Leaning, "side": 1}]}
+    result = mpomdp_agents.run_study({"grid": [grid]}, episodes=3, jobs=1, progress=False)
+    assert {record["planner"] for record in result.records} == {f"{__name__}:Leaning"}
+    right = [record["return"] for record in result.records if record["settings"]["options"]]
+    alone = mpomdp_agents.evaluate(env, Leaning, side=1, episodes=3, progress=False)
+    assert right == alone.returns.tolist()
+
+
+def test_a_form_that_does_not_work_there_names_one_that_does():
+    env = mpomdp_envs.make("FFG")
+    for call in (mpomdp_agents.make, lambda name, env: mpomdp_agents.evaluate(env, name)):
+        with pytest.raises(ValueError, match="import the class or function and pass that"):
+            call("edges:EdgeAverages", env)
+    for call in (mpomdp_agents.make, lambda policy, _: mpomdp_agents.register("mine", policy)):
+        with pytest.raises(TypeError, match="the class Leaning, not an instance"):
+            call(Leaning(env), env)
+    for nameless in (lambda env: Leaning(env), type("Leaning", (Leaning,), {})):
+        with pytest.raises(ValueError, match=r"grid.planners\[1\]: .* mpomdp_agents.register"):
+            mpomdp_agents.run_study({"grid": {"problem": "FFG", "planners": [nameless]}})

@@ -46,6 +46,19 @@ def test_every_environment_option_has_a_flag():
     assert set(ENV_OPTIONS) == {option for name in PROBLEMS for option in problem_defaults(name)}
 
 
+def test_the_version_is_that_of_the_source(capsys):
+    assert main(["--version"]) == 0
+    assert capsys.readouterr().out == f"mpomdp {mpomdp_envs.__version__}\n"
+
+
+def test_a_failed_episode_shows_its_traceback_on_request(write, capsys, monkeypatch):  # noqa: F811
+    write("failing.py", "def policy(env):\n    return lambda observations: 1 / 0\n")
+    for wanted in ("", "1"):
+        monkeypatch.setenv("MPOMDP_TRACEBACK", wanted)
+        assert main(["run", "FFG", "--policy", "failing:policy", *QUICK]) == 1
+        assert ('failing.py", line 2' in capsys.readouterr().err) == bool(wanted)
+
+
 def test_list(capsys):
     assert main(["list"]) == 0
     assert {*PROBLEMS, *PLANNERS, "paper-ffg", "n_levels=3"} <= set(capsys.readouterr().out.split())
@@ -115,6 +128,11 @@ def test_the_table_has_a_row_for_each_planner(capsys):
         ("run FGG", "did you mean 'FFG'"),
         ("run missing.dpomdp", "no model file 'missing.dpomdp'"),
         ("run FFG --planner pomcq", "unknown planner 'pomcq'"),
+        ("run FFG --planner EdgeAverages", "give your own as MODULE:CLASS"),
+        ("run FFG --sweeps 3", "planner's option, write --option sweeps=VALUE"),
+        ("solve FFG --rooms=3", "--rooms=3; for your own model's option, write --env rooms=VALUE"),
+        ("run FFG --simulation 3", "did you mean --simulations?"),
+        ("report a.jsonl --sweeps", "unrecognized arguments: --sweeps (see"),
         ("run FFG --planner random --agents 0", "n_agents must be an integer from 1"),
         ("run FFG --planner random --agents many", "not 'many'"),
         ("run FFG --planner random --size 3", "unknown FFG option 'size'"),

@@ -92,6 +92,16 @@ def test_mistakes_in_a_subclass_are_named():
         type("Orphan", (Policy,), decide | {"__init__": lambda self: None})()(signals(0, 0, 0))
 
 
+@pytest.mark.parametrize("name", ["rng", "model", "simulator", "steps_left", "max_cycles"])
+def test_using_the_base_class_before_it_is_made_is_named(name):
+    class Early(Noting):
+        def __init__(self, env):
+            getattr(self, name)
+
+    with pytest.raises(AttributeError, match=r"call super\(\).__init__\(env, seed=seed\) first"):
+        Early(bets())
+
+
 def test_a_subclass_of_the_first_release_keeps_its_own_names():
     class Released(Policy):
         def __init__(self, model, max_cycles, seed):
@@ -160,7 +170,7 @@ def test_a_mask_that_a_planner_cannot_honour_is_refused_before_anything_changes(
 def test_setting_an_option_afterwards_is_refused(name):
     policy = mpomdp_agents.make(name, bets())
     for each in (policy, copy.deepcopy(policy)):
-        for attribute in (*SETTINGS, "seed", "planning_model", "model"):
+        for attribute in (*SETTINGS, "seed", "planning_model", "model", "discount"):
             with pytest.raises(AttributeError, match=f"{attribute} would have no effect"):
                 setattr(each, attribute, 10)
     policy.note = "anything else is the user's"

@@ -161,6 +161,13 @@ def test_a_kernel_out_of_range_ends_in_a_line_that_names_check_model(write):
         evaluated(importlib.import_module("wild").model, 2)
 
 
+def test_so_does_a_recording(write):
+    write("wild.py", PAYING_KERNELS.format(prize=1, index=2**44))
+    words = ["record", "wild.py:model", "--planner", "random"]
+    done = subprocess.run([sys.executable, "-m", "mpomdp_agents", *words], capture_output=True)
+    assert done.returncode != 0 and b"check_model" in done.stderr.splitlines()[-1]
+
+
 def test_a_dry_run_imports_and_calls_nothing(write, tmp_path, capsys):
     write("loud.py", "open('imported', 'w')")
     write(

@@ -78,6 +78,13 @@ def test_reward_terms_in_the_wrong_order_are_named(model):
         check_model(dataclasses.replace(model, reward_terms=terms), steps=300)
 
 
+def test_reward_terms_are_judged_by_the_few_steps_that_pay():
+    model = built_in("MARS", n_agents=2, size=40, n_rocks=4)
+    check_model(model, steps=300)
+    with pytest.raises(ValueError, match="reward_terms lists the agents"):
+        check_model(dataclasses.replace(model, reward_terms=[[1], [0]]), steps=300)
+
+
 class Walk(mpomdp_envs.PythonModel):
     """An agent on five cells, who sees its cell and may not step off either end."""
 

@@ -143,3 +143,9 @@ def test_terms_are_checked_though_their_sum_is_not_wild(term):
 def test_a_wild_likelihood_is_named(planner, chance):
     with pytest.raises(ValueError, match="likelihood gave no probability"):
         play(wild(chance=chance), planner)
+
+
+@pytest.mark.parametrize("reward", [-math.inf, math.inf, math.nan])
+def test_the_solver_names_the_reward_that_the_kernel_gave(reward):
+    with pytest.raises(ValueError, match=f"gives the reward {reward}"):
+        mpomdp_agents.solve(mpomdp_envs.make(wild(reward=reward)))
