@@ -76,8 +76,8 @@ def tally_scenarios(tally: Tally, count: int) -> None:
     joints, returns = tally.joints, tally.returns
     rng, observations = simulation.rng, simulation.root.observations
     for _ in range(count):
-        for joint in joints:
-            uniform_actions(simulation.rules, observations, simulation.allowed, rng, joint)
+        for row in range(len(joints)):
+            uniform_actions(simulation.rules, observations, simulation.allowed, rng, joints[row])
         scenario = next_word(rng)
         stream = rng.state
         for row in range(len(joints)):

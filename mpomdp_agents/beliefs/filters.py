@@ -42,7 +42,7 @@ class ParticleFilter(abc.ABC):
         count, width = self.group_size * len(scopes), len(model.state_sizes)
         self._particles = updates.Particles(
             rules=runtime.rules,
-            rng=Rng(),
+            rng=Rng(quick=True),
             outcome=runtime.new_outcome(),
             scopes=pack_scopes(scopes),
             states=np.zeros((count, width), np.int32),

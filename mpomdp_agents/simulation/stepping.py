@@ -64,7 +64,7 @@ def new_simulation(
     return Simulation(
         rules=runtime.rules,
         root=root,
-        rng=Rng(),
+        rng=Rng(quick=True),
         outcome=outcome,
         actions=scratch(model.n_agents),
         allowed=allowed,

@@ -1,5 +1,7 @@
 """What a compiled model is written with. See docs/models.md."""
 
+# Importing the first two teaches Numba to compile the third.
+from mpomdp_envs.compiled import lane_coins, lane_mistakes, lanes  # noqa: F401
 from mpomdp_envs.compiled.outcome import Outcome
 from mpomdp_envs.compiled.rng import Rng
 from mpomdp_envs.compiled.snapshots import kernel
@@ -15,4 +17,5 @@ __all__ = [
     "Rng",
     "Struct",
     "kernel",
+    "lanes",
 ]

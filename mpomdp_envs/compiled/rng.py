@@ -20,10 +20,11 @@ class Rng(Struct):
     """
 
     state: int
+    quick: bool  # For planners: `lanes.coins` then draws otherwise than `random()` would.
 
     def random(self) -> float:
         """Uniform on [0, 1)."""
-        return _random(self)
+        return uniform(self)
 
     def integers(self, high: int) -> int:
         """Uniform on 0 .. high - 1, for `high` below 2**31."""
@@ -71,7 +72,7 @@ def next_word(rng: Rng) -> int:
 
 
 @compiled
-def _random(rng: Rng) -> float:
+def uniform(rng: Rng) -> float:
     return (next_word(rng) & (2**53 - 1)) * 2.0**-53
 
 
@@ -82,7 +83,7 @@ def _integers(rng: Rng, high: int) -> int:
 
 @overload_method(StructType, "random", jit_options={"forceinline": True, "_nrt": False})
 def _compiled_random(rng):  # type: ignore[no-untyped-def]
-    return (lambda rng: _random(rng)) if _is_rng(rng) else None
+    return (lambda rng: uniform(rng)) if _is_rng(rng) else None
 
 
 @overload_method(StructType, "integers", jit_options={"forceinline": True, "_nrt": False})

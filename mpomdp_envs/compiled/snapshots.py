@@ -22,7 +22,7 @@ from numba.core.typing.templates import builtin_registry
 from numba.extending import is_jitted
 
 from mpomdp_envs.compiled.cache import DiskCache
-from mpomdp_envs.compiled.functions import Compiled, Function
+from mpomdp_envs.compiled.functions import Compiled, Function, compiled
 from mpomdp_envs.fingerprints import code_fingerprint
 from mpomdp_envs.fingerprints.bytecode import names_in, summarise
 from mpomdp_envs.fingerprints.origins import is_ours, is_users, release_of
@@ -40,8 +40,9 @@ def kernel(function: Function) -> Function:
         function = _source(function)  # type: ignore[assignment]
     if not isinstance(function, types.FunctionType):
         raise TypeError(f"@kernel takes a plain function, not {function!r:.200}")
-    kind = Compiled if is_ours(function.__module__) else UserKernel
-    return cast(Function, kind(function, {"_nrt": True}))
+    if is_ours(function.__module__):  # These allocate nothing.
+        return cast(Function, compiled(function))
+    return cast(Function, UserKernel(function, {"_nrt": True}))
 
 
 class UserKernel(Compiled):

@@ -38,7 +38,6 @@ def ffg_model(
             check_float("growth_chance", growth_chance, 0, 1),
             check_float("extinguish_chance", extinguish_chance, 0, 1),
         ),
-        levels_after=rules.level_table(n_levels),
         flame_chance=[flames[min(level, len(flames) - 1)] for level in range(n_levels)],
     )
     block_of = np.arange(n_agents + 1) // _HOUSES_PER_BLOCK

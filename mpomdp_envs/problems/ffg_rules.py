@@ -3,7 +3,7 @@
 import inspect
 import itertools
 
-from mpomdp_envs.compiled import Floats, IntMatrix, Ints, Outcome, Rng, Struct, kernel
+from mpomdp_envs.compiled import Floats, IntMatrix, Ints, Outcome, Rng, Struct, kernel, lanes
 from mpomdp_envs.compiled.indexing import unsigned
 
 LEFT, RIGHT, NO_SIDE = range(3)
@@ -13,7 +13,7 @@ FLAMES, SIDE = range(2)
 class FireFighting(Struct):
     n_levels: int
     change_chance: Floats  # by `situation`
-    levels_after: Ints  # from `level_table`
+    levels_after: Ints  # Unused, like `level_table`: programs written for 0.1.0 may pass it.
     flame_chance: Floats  # by level
 
 
@@ -35,10 +35,7 @@ def changed_level(n_levels: int, level: int, fighters: int) -> int:
 
 
 def level_table(n_levels: int) -> list[int]:
-    """The new level by [level, fighters, whether it changes], flattened.
-
-    A step looks it up, because a branch on a random draw is mispredicted half the time.
-    """
+    """The new level by [level, fighters, whether it changes], flattened."""
     change = inspect.unwrap(changed_level)
     cases = itertools.product(range(n_levels), range(3), (False, True))
     return [change(n_levels, old, fighters) if changes else old for old, fighters, changes in cases]
@@ -60,37 +57,34 @@ def first_observations(params: FireFighting, state: Ints, observations: IntMatri
 def step(
     params: FireFighting, state: Ints, actions: Ints, rng: Rng, next_state: Ints, outcome: Outcome
 ) -> tuple[float, bool]:
-    n_agents, change_chance, levels_after = len(actions), params.change_chance, params.levels_after
-    total, left_level, level, from_left = 0, 0, state[0], 0
-    for house in range(n_agents + 1):
-        right_level, side = 0, RIGHT
-        if house < n_agents:
-            right_level, side = state[house + 1], actions[house]
-        fighters = from_left + 1 - side
-        case = situation(fighters, left_level + right_level > 0, level > 0)
-        changes = rng.random() < change_chance[unsigned(case)]
-        new_level = levels_after[unsigned(6 * level + 2 * fighters + changes)]
-        next_state[house] = new_level
-        total += new_level
-        left_level, level, from_left = level, right_level, side
+    changes, n_levels, total = lanes.coins(rng, params.change_chance), params.n_levels, 0
+    for house in lanes.over(len(state)):
+        level = state[house]
+        neighbours = lanes.get(state, house - 1, 0) + lanes.get(state, house + 1, 0)
+        # RIGHT counts 1 and LEFT 0. Where the street ends, it is as if an agent turned away.
+        fighters = lanes.get(actions, house - 1, LEFT) + 1 - lanes.get(actions, house, RIGHT)
+        changed = changes.flip(situation(fighters, neighbours > 0, level > 0))
+        level = lanes.where(changed, changed_level(n_levels, level, fighters), level)
+        next_state[house] = level
+        total += lanes.total(level)
 
     if outcome.wants_observations:
-        observations, flame_chance = outcome.observations, params.flame_chance
-        for agent in range(n_agents):
+        observations, flames = outcome.observations, lanes.coins(rng, params.flame_chance)
+        for agent in lanes.over(len(actions)):
             side = actions[agent]
-            level = next_state[unsigned(agent + side)]
-            observations[agent, FLAMES] = rng.random() < flame_chance[unsigned(level)]
+            level = lanes.where(side == LEFT, next_state[agent], next_state[agent + 1])
+            observations[agent, FLAMES] = flames.flip(level)
             observations[agent, SIDE] = side
     if outcome.wants_terms:
         terms = outcome.terms
-        for house in range(n_agents + 1):
+        for house in lanes.over(len(state)):
             terms[house] = -next_state[house]
     return float(-total), total == 0
 
 
 @kernel
 def signal_chance(params: FireFighting, level: int, flames: int) -> float:
-    return abs(1 - flames - params.flame_chance[level])
+    return abs(1 - flames - params.flame_chance[unsigned(level)])
 
 
 @kernel
@@ -99,8 +93,10 @@ def likelihood(
 ) -> float:
     probability = 1.0
     for agent in agents:
-        side = actions[agent]
-        if observations[agent, SIDE] != side:
+        row = unsigned(agent)
+        side = actions[row]
+        if observations[row, SIDE] != side:
             return 0.0
-        probability *= signal_chance(params, state[agent + side], observations[agent, FLAMES])
+        level = state[unsigned(agent + side)]
+        probability *= signal_chance(params, level, observations[row, FLAMES])
     return probability

@@ -108,6 +108,7 @@ class Runtime:
         rules = Rules(
             params=params._address,
             n_actions=model.action_limits,
+            all_binary=set(model.n_actions) == {2},
             everyone=np.arange(model.n_agents),
             correlated_observations=model.correlated_observations,
             discount=model.discount,

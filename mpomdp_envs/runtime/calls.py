@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba import types
 
-from mpomdp_envs.compiled import BoolMatrix, Floats, IntMatrix, Ints, Outcome, Rng, Struct
+from mpomdp_envs.compiled import BoolMatrix, Floats, IntMatrix, Ints, Outcome, Rng, Struct, lanes
 from mpomdp_envs.compiled.functions import caller, compiled
 from mpomdp_envs.compiled.rng import next_word
 
@@ -48,6 +48,7 @@ class Rules(Struct):
     guide_act: int
     guide_update: int
     n_actions: Ints
+    all_binary: bool  # whether every agent has two actions
     everyone: Ints
     correlated_observations: bool
     discount: float
@@ -177,6 +178,12 @@ def uniform_actions(
         fill_mask(rules, observations, allowed)
         for agent in range(len(actions)):
             actions[agent] = uniform_allowed_action(rules, allowed, agent, rng)
+        return
+    if rules.all_binary and rng.quick:  # Each agent takes one bit.
+        for first in range(0, len(actions), 32):
+            bits, row = next_word(rng), actions[first : first + 32]
+            for agent in lanes.over(len(row)):
+                row[agent] = (bits >> agent) & 1
         return
     # One random fraction serves several agents: each takes its next digit, in that agent's base.
     fraction, used = 0, _DIGITS_USED
