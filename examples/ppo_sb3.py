@@ -8,7 +8,7 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 import mpomdp_envs
 from mpomdp_envs.bridges.sb3 import AgentRows
 
-STEPS = {"MARS-5x5-2": 1_200_000, "FFG-16": 200_000}
+STEPS = {"MARS-5x5-2": 1_200_000, "FFG-16": 800_000}
 GAMMA = 0.99  # Under MARS's own 0.95, rovers may learn to rush east before they learn to sense.
 ROWS = 512  # agents that play at once
 
