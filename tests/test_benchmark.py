@@ -43,7 +43,6 @@ def test_a_short_run_of_the_environments():
     assert len(run_short("supersuit")) == 2
 
 
-@pytest.mark.extras
 def test_a_short_run_against_the_first_release():
     if subprocess.run(["git", "-C", ROOT, "cat-file", "-e", "5489c15"]).returncode:
         pytest.skip("it needs the project's git history")
