@@ -217,7 +217,21 @@ def max_plus(
 ) -> None:
     if plan.has_cycles:
         _iterate(plan, tables, n_actions, allowed, scores, rng, actions)
-        return
+    else:
+        sweep_once(plan, tables, n_actions, allowed, scores, rng, actions)
+
+
+@compiled
+def sweep_once(
+    plan: MaxPlus,
+    tables: Floats,
+    n_actions: Ints,
+    allowed: BoolMatrix,
+    scores: Floats,
+    rng: Rng,
+    actions: Ints,
+) -> None:
+    """All of Max-Plus, for a graph without cycles."""
     _start_sums(plan, allowed)
     if plan.all_binary:  # The same code twice: with a constant, its inner loops disappear.
         _sweep_forest(plan, tables, n_actions, True)

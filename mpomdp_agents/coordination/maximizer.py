@@ -6,7 +6,7 @@ import numpy as np
 
 from mpomdp_agents.coordination.elimination import Elimination, eliminate, plan_elimination
 from mpomdp_agents.coordination.graphs import Scope
-from mpomdp_agents.coordination.max_plus import MaxPlus, max_plus, plan_max_plus
+from mpomdp_agents.coordination.max_plus import MaxPlus, max_plus, plan_max_plus, sweep_once
 from mpomdp_agents.coordination.scopes import (
     Indices,
     Scopes,
@@ -16,6 +16,7 @@ from mpomdp_agents.coordination.scopes import (
 )
 from mpomdp_envs.compiled import BoolMatrix, Floats, Ints, Rng, Struct
 from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.linking import Link, follow
 from mpomdp_envs.compiled.structs import scratch
 
 MAX_TABLE_ENTRIES = 2**26
@@ -32,6 +33,7 @@ class Maximizer(Struct):
     exact: bool
     elimination: Elimination
     max_plus: MaxPlus
+    method: Link
 
 
 def new_maximizer(
@@ -50,6 +52,8 @@ def new_maximizer(
             f"past the limit of {MAX_TABLE_ENTRIES:,}; use fewer edges"
         )
     elimination = plan_elimination(scopes if exact else (), counts)
+    messages = plan_max_plus(() if exact else scopes, counts, iterations, order)
+    inexact = _by_max_plus if messages.has_cycles else _by_one_sweep
     return Maximizer(
         scopes=pack_scopes(scopes),
         starts=starts,
@@ -58,15 +62,30 @@ def new_maximizer(
         scores=scratch(max(counts), np.float64),
         exact=exact,
         elimination=elimination,
-        max_plus=plan_max_plus(() if exact else scopes, counts, iterations, order),
+        max_plus=messages,
+        method=Link((_by_elimination if exact else inexact) if scopes else None),
     )
 
 
 @compiled
 def maximize(maximizer: Maximizer, allowed: BoolMatrix, rng: Rng, actions: Ints) -> None:
     """Sets the actions of the agents in its factors, and leaves the others."""
+    follow(maximizer.method, (maximizer, allowed, rng, actions))
+
+
+@compiled
+def _by_elimination(maximizer: Maximizer, allowed: BoolMatrix, rng: Rng, actions: Ints) -> None:
     tables, n_actions, scores = maximizer.tables, maximizer.n_actions, maximizer.scores
-    if maximizer.exact:
-        eliminate(maximizer.elimination, tables, n_actions, allowed, scores, rng, actions)
-    else:
-        max_plus(maximizer.max_plus, tables, n_actions, allowed, scores, rng, actions)
+    eliminate(maximizer.elimination, tables, n_actions, allowed, scores, rng, actions)
+
+
+@compiled
+def _by_max_plus(maximizer: Maximizer, allowed: BoolMatrix, rng: Rng, actions: Ints) -> None:
+    tables, n_actions, scores = maximizer.tables, maximizer.n_actions, maximizer.scores
+    max_plus(maximizer.max_plus, tables, n_actions, allowed, scores, rng, actions)
+
+
+@compiled
+def _by_one_sweep(maximizer: Maximizer, allowed: BoolMatrix, rng: Rng, actions: Ints) -> None:
+    tables, n_actions, scores = maximizer.tables, maximizer.n_actions, maximizer.scores
+    sweep_once(maximizer.max_plus, tables, n_actions, allowed, scores, rng, actions)

@@ -5,11 +5,11 @@ import numpy as np
 from mpomdp_agents.coordination.maximizer import maximize
 from mpomdp_agents.coordination.scopes import table_index
 from mpomdp_agents.search.bounds import TABULATED, bonus_for, exploration_at, upper_bound
-from mpomdp_agents.search.sparse_factors import select_sparse
 from mpomdp_agents.search.statistics import Statistics, block_at
 from mpomdp_agents.simulation.stepping import Simulation
 from mpomdp_envs.compiled import IntMatrix, Ints
 from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.linking import follow
 from mpomdp_envs.runtime.calls import fill_mask
 
 
@@ -30,7 +30,7 @@ def select_actions(
         maximize(statistics.maximizer, simulation.allowed, simulation.rng, simulation.actions)
         _note_chosen(statistics, level, simulation.actions)
     # Each of the others, such as a flat planner's whole team, takes its own best action.
-    select_sparse(statistics, simulation, level, observations, exploration)
+    follow(statistics.select_sparse, (statistics, simulation, level, observations, exploration))
 
 
 @compiled

@@ -29,6 +29,7 @@ from mpomdp_agents.search.untried import COUNTABLE
 from mpomdp_agents.settings import Settings
 from mpomdp_envs.compiled import Floats, Rng, Struct
 from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.linking import Link
 from mpomdp_envs.compiled.rng import next_word
 from mpomdp_envs.compiled.structs import ArrayOf, Bools, LongMatrix, scratch
 from mpomdp_envs.model import Model
@@ -63,6 +64,7 @@ class Statistics(Struct):
     n_dense: int
     countable: Bools  # by factor
     maximizer: Maximizer
+    select_sparse: Link  # which the tree sets, if any factor is sparse
     tree_of: Indices  # by factor
     offsets: Indices  # by factor: where its block lies in a node
     first_factor: Indices  # by tree, and one more
@@ -111,6 +113,7 @@ def new_statistics(
         n_dense=n_dense,
         countable=[size <= COUNTABLE for size in tables],
         maximizer=maximizer,
+        select_sparse=Link(),
         tree_of=np.arange(len(factors)) * tree_per_factor,
         offsets=[0] * len(factors) if tree_per_factor else running_total(sizes)[:-1],
         first_factor=np.arange(n_trees + 1) if tree_per_factor else [0, len(factors)],

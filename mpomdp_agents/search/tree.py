@@ -10,11 +10,13 @@ import numpy as np
 from mpomdp_agents.coordination.graphs import Scope
 from mpomdp_agents.options import Part
 from mpomdp_agents.search.keys import new_keys
+from mpomdp_agents.search.sparse_factors import select_sparse
 from mpomdp_agents.search.statistics import CHUNK, forget_returns, new_statistics, order_factors
 from mpomdp_agents.search.storage import Store, Table, has_room
 from mpomdp_agents.settings import MEGABYTE, Settings, check_fits
 from mpomdp_agents.simulation.stepping import Root, new_simulation
 from mpomdp_envs.compiled import IntMatrix, Ints
+from mpomdp_envs.compiled.linking import Link
 from mpomdp_envs.runtime import Runtime
 
 _SECONDS_PER_BYTE = 2e-9  # A cautious cost of growing.
@@ -46,6 +48,7 @@ class Tree(abc.ABC):
         self.table = Table()
         # At each level a simulation may add a node to every tree, and a chunk to every list.
         n_sparse = len(scopes) - self.statistics.n_dense
+        self.statistics.select_sparse = Link(select_sparse if n_sparse else None)
         per_level = int(self.statistics.node_sizes.sum()) + n_sparse * (1 + CHUNK)
         self.statistics.store.reserve = per_level * (settings.depth + 1)
         self._stores: list[Store] = [self.statistics.store, self.table, *self._assemble(runtime)]

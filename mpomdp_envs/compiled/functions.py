@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from mpomdp_envs.compiled.cache import DiskCache, source_digest
-from mpomdp_envs.compiled.inlining import InlineOnlyCompiler
+from mpomdp_envs.compiled.inlining import InlineOnlyCompiler, LibraryCompiler
 from mpomdp_envs.fingerprints import code_fingerprint
 from mpomdp_envs.fingerprints.bytecode import names_in
 from mpomdp_envs.fingerprints.origins import is_ours
@@ -49,6 +49,10 @@ class Compiled:
             _LOADED.append(dispatcher)
         return self._addresses[signature]
 
+    @property
+    def _is_library_code(self) -> bool:
+        return self._options.get("error_model") == "numpy"
+
     @functools.cached_property
     def _standalone(self) -> Any:
         return self._dispatcher(nogil=True)
@@ -56,7 +60,7 @@ class Compiled:
     @functools.cached_property
     def _inlined(self) -> Any:
         options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **self._options}
-        if self._options.get("error_model") == "numpy":  # Library code, which calls no Python.
+        if self._is_library_code:
             options["pipeline_class"] = InlineOnlyCompiler
         dispatcher = numba.njit(**{"forceinline": True, **options})(self.function)
         resolve = dispatcher.get_call_template
@@ -72,6 +76,8 @@ class Compiled:
 
     def _dispatcher(self, **options: Any) -> Any:
         settings = {**options, **self._options, "no_cfunc_wrapper": True}
+        if self._is_library_code:
+            settings["pipeline_class"] = LibraryCompiler
         dispatcher = numba.njit(**settings)(self.function)
         if (cache := self._disk_cache(options)) is not None:
             dispatcher._cache = cache

@@ -27,6 +27,7 @@ from mpomdp_envs.compiled.lane_values import (
     spread,
     unpack,
 )
+from mpomdp_envs.compiled.lowering import hint_loop
 
 _CELLS = types.Tuple((INDICES, types.int64))
 
@@ -55,11 +56,8 @@ def each_lane(builder: Any, used: Any) -> Iterator[Any]:
     with cgutils.for_range(builder, used) as loop:
         yield loop.index
         last_block = builder.block
-    module = builder.module
-    hint = module.add_metadata(["llvm.loop.disable_nonforced"])
-    hints = ir.MDValue(module, [], name=str(len(module.metadata)))
-    hints.operands = (hints, hint, module.add_metadata(["llvm.loop.unroll.disable"]))
-    last_block.terminator.set_metadata("llvm.loop", hints)
+    hints = ("llvm.loop.disable_nonforced",), ("llvm.loop.unroll.disable",)
+    hint_loop(last_block.terminator, *hints)
 
 
 def in_memory(builder: Any, vector: Any) -> Any:

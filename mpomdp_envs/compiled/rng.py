@@ -6,10 +6,17 @@ import numpy as np
 from numba.extending import overload_method
 
 from mpomdp_envs.compiled.functions import compiled
+from mpomdp_envs.compiled.inlining import InlineOnlyCompiler
 from mpomdp_envs.compiled.structs import Struct, StructType
 
 GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _APART, _SCRAMBLE = 0x6A09E667F3BCC908, 0xD1342543DE82EF95
+_INLINED = {
+    "forceinline": True,
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": InlineOnlyCompiler,
+}
 
 
 class Rng(Struct):
@@ -81,12 +88,12 @@ def _integers(rng: Rng, high: int) -> int:
     return ((next_word(rng) & (2**32 - 1)) * high) >> 32
 
 
-@overload_method(StructType, "random", jit_options={"forceinline": True, "_nrt": False})
+@overload_method(StructType, "random", jit_options=_INLINED)
 def _compiled_random(rng):  # type: ignore[no-untyped-def]
     return (lambda rng: uniform(rng)) if _is_rng(rng) else None
 
 
-@overload_method(StructType, "integers", jit_options={"forceinline": True, "_nrt": False})
+@overload_method(StructType, "integers", jit_options=_INLINED)
 def _compiled_integers(rng, high):  # type: ignore[no-untyped-def]
     return (lambda rng, high: _integers(rng, high)) if _is_rng(rng) else None
 

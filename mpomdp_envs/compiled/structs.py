@@ -16,7 +16,7 @@ from numba import types
 from numba.core import imputils
 from numba.core.typing import templates
 from numba.extending import NativeValue, models, register_model, unbox
-from numba.np.arrayobj import populate_array
+from numba.np.numpy_support import as_dtype
 from numpy.typing import DTypeLike, NDArray
 
 _CACHE_LINE = 128
@@ -138,6 +138,11 @@ def _rebuild(cls: type[Struct], values: dict[str, Any]) -> Struct:
     return struct
 
 
+def numba_type_of(hint: Any) -> Any:
+    """For any annotation that a field may have."""
+    return _layout_of(getattr(hint, "__metadata__", (hint,))[0], "an argument")[0]
+
+
 def _layout_of(kind: Any, label: str) -> tuple[Any, int]:
     if isinstance(kind, ArrayOf):
         return types.Array(numba.from_dtype(np.dtype(kind.dtype)), kind.ndim, "C"), 1 + kind.ndim
@@ -207,14 +212,19 @@ def _read_field(context: Any, builder: Any, struct_type: StructType, struct: Any
     if not isinstance(field, types.Array):
         stored = builder.load(_word(builder, struct, offset, context.get_data_type(field)))
         return context.data_model_manager[field].from_data(builder, stored)
-    array = context.make_array(field)(context, builder)
-    shape = [builder.load(_word(builder, struct, offset + 1 + axis)) for axis in range(field.ndim)]
-    strides = [_WORD(context.get_abi_sizeof(context.get_data_type(field.dtype)))]
-    for extent in reversed(shape[1:]):
-        strides.insert(0, builder.mul(strides[0], extent))
-    data = builder.load(_word(builder, struct, offset, array.data.type))
-    populate_array(array, data, shape, strides, itemsize=strides[-1], meminfo=None)
-    return array._getvalue()
+    model = context.data_model_manager[field]
+    array, place = model.get_value_type()(None), model.get_field_position  # It owns no memory.
+    data = builder.load(_word(builder, struct, offset, array.type.elements[place("data")]))
+    itemsize = _WORD(as_dtype(field.dtype).itemsize)
+    count, stride = _WORD(1), itemsize
+    for axis in reversed(range(field.ndim)):
+        extent = builder.load(_word(builder, struct, offset + 1 + axis))
+        array = builder.insert_value(array, extent, [place("shape"), axis])
+        array = builder.insert_value(array, stride, [place("strides"), axis])
+        count, stride = builder.mul(count, extent, flags=["nsw"]), builder.mul(stride, extent)
+    for member, value in (("data", data), ("itemsize", itemsize), ("nitems", count)):
+        array = builder.insert_value(array, value, place(member))
+    return array
 
 
 @imputils.lower_setattr_generic(StructType)
