@@ -108,16 +108,28 @@ def _start_sums(plan: MaxPlus, allowed: BoolMatrix) -> None:
 
 
 @compiled
-def _sweep_forest(plan: MaxPlus, tables: Floats, n_actions: Ints, binary: bool) -> None:
+def _sweep_forest(plan: MaxPlus, tables: Floats, n_actions: Ints) -> None:
     """Each message is sent once, and none comes back, so none needs to be kept."""
     edges, sums = plan.edges, plan.from_later
+    receiver, zero, one = -1, 0.0, 0.0
     for index in range(len(edges)):
         edge = edges[np.uint64(len(edges) - 1 - index)]
-        early, late, table = edge.early, edge.late, edge.table
-        count = 2 if binary else n_actions[late]
-        for action in range(2 if binary else n_actions[early]):
-            start = table + action * edge.early_stride
-            sums[early, action] += _best_reply(tables, start, edge.late_stride, sums[late], count)
+        early, late, table, stride = edge.early, edge.late, edge.table, edge.late_stride
+        if plan.all_binary:
+            if late != receiver:  # Along a line, the sender's sums are still at hand.
+                zero, one = sums[late, 0], sums[late, 1]
+            receiver, other = early, table + edge.early_stride
+            zero, one = (
+                sums[early, 0] + max(tables[table] + zero, tables[table + stride] + one),
+                sums[early, 1] + max(tables[other] + zero, tables[other + stride] + one),
+            )
+            sums[early, 0], sums[early, 1] = zero, one
+        else:
+            for action in range(n_actions[early]):
+                start = table + action * edge.early_stride
+                sums[early, action] += _best_reply(
+                    tables, start, stride, sums[late], n_actions[late]
+                )
 
 
 @compiled
@@ -233,8 +245,5 @@ def sweep_once(
 ) -> None:
     """All of Max-Plus, for a graph without cycles."""
     _start_sums(plan, allowed)
-    if plan.all_binary:  # The same code twice: with a constant, its inner loops disappear.
-        _sweep_forest(plan, tables, n_actions, True)
-    else:
-        _sweep_forest(plan, tables, n_actions, False)
+    _sweep_forest(plan, tables, n_actions)
     _choose_in_turn(plan, tables, n_actions, scores, rng, actions)

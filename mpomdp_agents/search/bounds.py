@@ -14,6 +14,7 @@ from mpomdp_envs.compiled.functions import compiled
 
 TABULATED = 16_384
 _ROOT_LOGS = np.sqrt(np.log1p(np.arange(TABULATED)))
+_SPREADS = 1 / np.sqrt(np.arange(1, 2049, dtype=np.float32))
 
 
 @compiled
@@ -32,6 +33,8 @@ def bonus_for(exploration: float, visits: int) -> float:
 @compiled
 def spread_for(count: int) -> Any:
     """1 / sqrt(n + 1)."""
+    if count < len(_SPREADS):
+        return _SPREADS[np.uint32(count)]
     return np.float32(1) / np.sqrt(np.float32(count + 1))
 
 

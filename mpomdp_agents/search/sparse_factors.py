@@ -10,6 +10,7 @@ from mpomdp_agents.coordination.scopes import members_of, set_from_index, table_
 from mpomdp_agents.search.bounds import bonus_for, upper_bound
 from mpomdp_agents.search.statistics import (
     CHUNK,
+    SPARSE_BLOCK,
     TRIED,
     VISITS,
     Statistics,
@@ -17,7 +18,7 @@ from mpomdp_agents.search.statistics import (
     clear_entry,
     set_untried,
 )
-from mpomdp_agents.search.storage import ABSENT
+from mpomdp_agents.search.storage import ABSENT, prefetch
 from mpomdp_agents.search.untried import count_joint, set_from_rank, shuffled_rank
 from mpomdp_agents.simulation.stepping import Simulation
 from mpomdp_envs.compiled import IntMatrix, Rng
@@ -38,6 +39,11 @@ def select_sparse(
     entries, codes, factors = statistics.store.entries, statistics.store.codes, statistics.factors
     rules, visits, bonus = simulation.rules, -1, 0.0
     mask_is_due = rules.mask != 0 and statistics.n_dense == 0  # Often no factor needs it.
+    for factor in range(statistics.n_dense, factors.count):  # So that the waits for memory overlap.
+        block = block_at(statistics, level, factor)
+        prefetch(codes, block + TRIED)
+        for offset in range(TRIED, SPARSE_BLOCK, 4):
+            prefetch(entries, block + offset)
     for factor in range(statistics.n_dense, factors.count):
         block, index = block_at(statistics, level, factor), ABSENT
         if entries[block + TRIED].count:
@@ -65,20 +71,42 @@ def _best_entry(statistics: Statistics, block: int, bonus: float, rng: Rng) -> i
     # What is known of all the tried actions together often settles it without a look at each.
     if untried > 0 and entries[block + VISITS].value + bonus * statistics.tried_spread < fresh:
         return ABSENT
-    best, highest, ties, best_value = ABSENT, (fresh if untried > 0 else -np.inf), untried, -np.inf
-    chunk = statistics.store.codes[block + TRIED, 0]
-    length = signed(np.uint32(tried - 1) % np.uint32(CHUNK)) + 1
+    best, highest, ties, best_value = ABSENT, -np.inf, 0, -np.inf
+    chunk, length = _newest_chunk(statistics, block)
     while chunk != ABSENT:
-        for index in range(chunk + 1, chunk + 1 + length):
+        prefetch(statistics.store.codes, chunk + CHUNK)
+        for index in range(chunk + 1, chunk + 1 + length):  # With no branch to mispredict.
             entry = entries[np.uint64(index)]
             score, best_value = upper_bound(entry, bonus), max(best_value, entry.value)
-            if score >= highest:
-                ties = ties + 1 if score == highest else 1.0
-                if ties == 1 or rng.random() * ties < 1:
-                    best, highest = index, score
+            ties = (ties & ((score > highest) - 1)) + (score >= highest)
+            best, highest = index if score > highest else best, max(highest, score)
         chunk, length = entries[np.uint64(chunk)].count, CHUNK
     entries[block + VISITS].value = best_value
-    return best
+    if untried > 0 and fresh >= highest:
+        if fresh > highest or rng.random() * (untried + ties) < untried:
+            return ABSENT
+    return best if ties < 2 else _tied_entry(statistics, block, bonus, highest, rng.integers(ties))
+
+
+@compiled
+def _newest_chunk(statistics: Statistics, block: int) -> tuple[int, int]:
+    """And how many actions it lists."""
+    tried = statistics.store.entries[block + TRIED].count
+    length = signed(np.uint32(tried - 1) % np.uint32(CHUNK)) + 1
+    return statistics.store.codes[block + TRIED, 0], length
+
+
+@compiled
+def _tied_entry(statistics: Statistics, block: int, bonus: float, score: float, skip: int) -> int:
+    """The entry with that bound which comes after `skip` others."""
+    entries = statistics.store.entries
+    (chunk, length), found = _newest_chunk(statistics, block), ABSENT
+    while skip >= 0:
+        for index in range(chunk + 1, chunk + 1 + length):
+            found = index if skip == 0 else found
+            skip -= upper_bound(entries[np.uint64(index)], bonus) == score
+        chunk, length = entries[np.uint64(chunk)].count, CHUNK
+    return found
 
 
 @compiled

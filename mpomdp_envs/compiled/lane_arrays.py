@@ -11,6 +11,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin
 
 from mpomdp_envs.compiled import lanes
+from mpomdp_envs.compiled.hints import ENTRIES, hint_loop, touching
 from mpomdp_envs.compiled.lane_values import (
     INDICES,
     INT,
@@ -27,7 +28,6 @@ from mpomdp_envs.compiled.lane_values import (
     spread,
     unpack,
 )
-from mpomdp_envs.compiled.lowering import hint_loop
 
 _CELLS = types.Tuple((INDICES, types.int64))
 
@@ -139,12 +139,12 @@ def _write_row(context: Any, builder: Any, signature: Any, arguments: Any) -> An
     address = builder.bitcast(builder.gep(array.data, [first]), vector.type.as_pointer())
     with builder.if_else(builder.icmp_signed("==", used, LONG(WIDTH)), likely=True) as (full, last):
         with full:
-            builder.store(vector, address, align=4)
+            touching(ENTRIES, builder.store(vector, address, align=4))
         with last:  # Some processors take long over a masked store.
             stored = in_memory(builder, vector)
             with each_lane(builder, used) as lane:
                 target = builder.gep(array.data, [builder.add(first, lane)])
-                builder.store(builder.load(builder.gep(stored, [lane])), target)
+                touching(ENTRIES, builder.store(builder.load(builder.gep(stored, [lane])), target))
     return context.get_dummy_value()
 
 
@@ -161,7 +161,8 @@ def _write_column(context: Any, builder: Any, signature: Any, arguments: Any) ->
 
     def write(lane: Any) -> None:
         place = builder.add(builder.mul(builder.add(first, lane), width), column)
-        builder.store(builder.extract_element(vector, lane), builder.gep(array.data, [place]))
+        entry = builder.extract_element(vector, lane)
+        touching(ENTRIES, builder.store(entry, builder.gep(array.data, [place])))
 
     with builder.if_else(builder.icmp_signed("==", used, LONG(WIDTH)), likely=True) as (full, last):
         with full:

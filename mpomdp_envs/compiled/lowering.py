@@ -10,15 +10,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import lowering, typed_passes
 from numba.core.compiler_machinery import register_pass
+from numba.core.ir import SetAttr
 from numba.np.arrayobj import load_item, store_item
 
-
-def hint_loop(branch: Any, *hints: tuple[Any, ...]) -> None:
-    """Tell LLVM how to treat the loop that this branch closes."""
-    module = branch.parent.module
-    loop = ir.MDValue(module, [], name=str(len(module.metadata)))
-    loop.operands = (loop, *(module.add_metadata(list(hint)) for hint in hints))
-    branch.set_metadata("llvm.loop", loop)
+from mpomdp_envs.compiled.hints import ENTRIES, hint_loop, touching
 
 
 class _Lower(lowering.Lower):
@@ -40,6 +35,7 @@ class _Lower(lowering.Lower):
             if (address := self._address(expression.value, index)) is not None:
                 array = self.typeof(expression.value.name)
                 entry = load_item(self.context, self.builder, array, address)
+                self._mark_last(ir.LoadInstr, address)
                 return self.context.cast(self.builder, entry, array.dtype, result)
         return super().lower_expr(result, expression)
 
@@ -49,7 +45,22 @@ class _Lower(lowering.Lower):
         if not is_number or (address := self._address(target, index)) is None:
             return super().lower_setitem(target, index, value, signature)
         entry = self.context.cast(self.builder, self.loadvar(value.name), given, array.dtype)
-        return store_item(self.context, self.builder, array, entry, address)
+        store_item(self.context, self.builder, array, entry, address)
+        return self._mark_last(ir.StoreInstr, address)
+
+    def lower_inst(self, statement: Any) -> None:
+        super().lower_inst(statement)
+        if isinstance(statement, SetAttr) and isinstance(
+            self.typeof(statement.target.name), types.Record
+        ):
+            last = self.builder.block.instructions[-1]
+            if isinstance(last, ir.StoreInstr):  # Every record is an array's entry.
+                touching(ENTRIES, last)
+
+    def _mark_last(self, kind: type, address: Any) -> None:
+        for instruction in self.builder.block.instructions[-3:]:
+            if isinstance(instruction, kind) and instruction.operands[-1] is address:
+                touching(ENTRIES, instruction)
 
     def _address(self, array: Any, index: Any) -> Any:
         """Of one entry of a contiguous array; None for any other kind of indexing."""

@@ -19,6 +19,8 @@ from numba.extending import NativeValue, models, register_model, unbox
 from numba.np.numpy_support import as_dtype
 from numpy.typing import DTypeLike, NDArray
 
+from mpomdp_envs.compiled.hints import LAYOUT, SCALARS, touching
+
 _CACHE_LINE = 128
 _WORD = ir.IntType(64)
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
@@ -211,14 +213,16 @@ def _read_field(context: Any, builder: Any, struct_type: StructType, struct: Any
     field, offset = struct_type.fields[name]
     if not isinstance(field, types.Array):
         stored = builder.load(_word(builder, struct, offset, context.get_data_type(field)))
+        touching(LAYOUT if isinstance(field, StructType) else SCALARS, stored)
         return context.data_model_manager[field].from_data(builder, stored)
     model = context.data_model_manager[field]
     array, place = model.get_value_type()(None), model.get_field_position  # It owns no memory.
     data = builder.load(_word(builder, struct, offset, array.type.elements[place("data")]))
+    touching(LAYOUT, data)
     itemsize = _WORD(as_dtype(field.dtype).itemsize)
     count, stride = _WORD(1), itemsize
     for axis in reversed(range(field.ndim)):
-        extent = builder.load(_word(builder, struct, offset + 1 + axis))
+        extent = touching(LAYOUT, builder.load(_word(builder, struct, offset + 1 + axis)))
         array = builder.insert_value(array, extent, [place("shape"), axis])
         array = builder.insert_value(array, stride, [place("strides"), axis])
         count, stride = builder.mul(count, extent, flags=["nsw"]), builder.mul(stride, extent)
@@ -235,4 +239,4 @@ def _write_field(context: Any, builder: Any, signature: Any, arguments: Any, nam
         raise numba.TypingError(f"compiled code can assign only scalar fields, not {name!r}")
     value = context.cast(builder, arguments[1], given, field)
     stored = context.data_model_manager[field].as_data(builder, value)
-    builder.store(stored, _word(builder, arguments[0], offset, stored.type))
+    touching(SCALARS, builder.store(stored, _word(builder, arguments[0], offset, stored.type)))

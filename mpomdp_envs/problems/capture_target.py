@@ -25,6 +25,8 @@ from mpomdp_envs.validation import check_float, check_int
 
 _STAY = 4
 _FLIGHT_ORDER = np.array([NORTH, SOUTH, WEST, EAST, _STAY])
+_EASTWARD = np.array([(action == EAST) - (action == WEST) for action in range(_STAY + 1)])
+_NORTHWARD = np.array([(action == NORTH) - (action == SOUTH) for action in range(_STAY + 1)])
 _TIE = 1e-9
 
 
@@ -38,7 +40,7 @@ class Pursuit(Struct):
 
 @kernel
 def _walled_move(params: Pursuit, x: int, y: int, action: int) -> tuple[int, int]:
-    x, y = x + (action == EAST) - (action == WEST), y + (action == NORTH) - (action == SOUTH)
+    x, y = x + _EASTWARD[unsigned(action)], y + _NORTHWARD[unsigned(action)]
     return min(max(x, 0), params.size - 1), min(max(y, 0), params.size - 1)
 
 

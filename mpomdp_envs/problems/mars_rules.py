@@ -200,8 +200,8 @@ def step(
     params: Mars, state: Ints, actions: Ints, rng: Rng, next_state: Ints, outcome: Outcome
 ) -> tuple[float, bool]:
     n_rovers, size = len(actions), params.size
-    for entry in range(len(state)):
-        next_state[entry] = state[entry]
+    for entry in range(2 * n_rovers, len(state)):
+        next_state[unsigned(entry)] = state[unsigned(entry)]
     total, all_left = 0.0, True
     for rover in range(n_rovers):
         x, y, action = state[2 * rover], state[2 * rover + 1], actions[rover]
@@ -275,7 +275,7 @@ def rollout(params: Mars, state: Ints, rng: Rng, actions: Ints) -> None:
         rock = rock_under(params, x, y, state)
         if x == params.size:
             action = EAST
-        elif rock != NO_ROCK and state[2 * n_rovers + rock]:
+        elif rock != NO_ROCK and state[unsigned(2 * n_rovers + rock)]:
             action = SAMPLE
         else:
             action = rng.integers(n_actions)
