@@ -39,7 +39,7 @@ def seconds_per_decision(planner: str, problem: str, n_agents: int, budget: int 
     env = mpomdp_envs.make(problem, n_agents=n_agents)
     policy = mpomdp_agents.make(planner, env, seed=0, simulations=sized(budget, 10))
     seconds = []
-    for seed in range(1 if budget else 5):
+    for seed in range(3 if budget else 10):
         observations, _ = env.reset(seed=seed)
         policy.reset(seed)
         for _ in range(3):
@@ -54,7 +54,12 @@ def _decisions(target: float, *setting: str | int | None) -> Comparison:
     planner, problem, n_agents, budget = setting
     title = f"A decision of `{planner}`, {problem} {n_agents}"
     title += f", {budget:,} simulations" if budget else ""
-    return Comparison(title, target, lambda version: version.call(seconds_per_decision, *setting))
+    return Comparison(
+        title,
+        target,
+        lambda version: version.call(seconds_per_decision, *setting),
+        most_repeats=3 if budget else 100,
+    )
 
 
 def _from_cold_cache(version: Version) -> float:

@@ -132,7 +132,7 @@ def _look_up_path(histories: Histories, level: int) -> tuple[int, int]:
     """Find or enter each history, and count those that are new and those without a node."""
     statistics, path, cells = histories.statistics, histories.path, histories.table.cells
     parents, nodes, frozen = statistics.nodes[level - 1], statistics.nodes[level], statistics.frozen
-    entries, codes, new, bare = statistics.store.entries, statistics.store.codes, 0, 0
+    entries, new, bare = statistics.store.entries, 0, 0
     for tree in range(len(path)):
         cell = locate(cells, path[tree])
         is_new = cell.key == 0
@@ -142,7 +142,6 @@ def _look_up_path(histories: Histories, level: int) -> tuple[int, int]:
         new, bare, nodes[tree] = new + is_new, bare + (node == ABSENT), node
         prefetch(entries, node)
         prefetch(entries, node + 4)
-        prefetch(codes, node)
     return new, bare
 
 

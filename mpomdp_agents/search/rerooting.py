@@ -64,6 +64,7 @@ def _copy_node(histories: Histories, node: int, tree: int, target: Entries) -> i
     first_sparse = max(statistics.first_factor[tree], statistics.n_dense)
     for factor in range(first_sparse, statistics.first_factor[tree + 1]):
         old, new = node + statistics.offsets[factor], copied + statistics.offsets[factor]
+        target.entries[new + FIRST_CHUNK].value = np.inf  # The last choice has moved.
         chunk = source.codes[old + TRIED, 0]
         is_last = chunk == old + FIRST_CHUNK
         target.codes[new + TRIED, 0] = new + FIRST_CHUNK if is_last else target.used

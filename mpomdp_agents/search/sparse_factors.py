@@ -10,6 +10,7 @@ from mpomdp_agents.coordination.scopes import members_of, set_from_index, table_
 from mpomdp_agents.search.bounds import bonus_for, upper_bound
 from mpomdp_agents.search.statistics import (
     CHUNK,
+    FIRST_CHUNK,
     SPARSE_BLOCK,
     TRIED,
     VISITS,
@@ -25,6 +26,8 @@ from mpomdp_envs.compiled import IntMatrix, Rng
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.indexing import signed
 from mpomdp_envs.runtime.calls import fill_mask
+
+_ROUNDING = 1e-6  # A block keeps its last bonus in 32 bits.
 
 
 @compiled
@@ -71,21 +74,33 @@ def _best_entry(statistics: Statistics, block: int, bonus: float, rng: Rng) -> i
     # What is known of all the tried actions together often settles it without a look at each.
     if untried > 0 and entries[block + VISITS].value + bonus * statistics.tried_spread < fresh:
         return ABSENT
-    best, highest, ties, best_value = ABSENT, -np.inf, 0, -np.inf
+    fresh, codes = fresh if untried > 0 else -np.inf, statistics.store.codes
+    # Only the last one chosen has changed since the last look, and it often keeps its lead.
+    rivals = entries[block + FIRST_CHUNK]
+    if rivals.value < np.inf:
+        favourite, lead = (
+            codes[block + FIRST_CHUNK, 0],
+            rivals.value + max(bonus - rivals.spread, 0.0),
+        )
+        if upper_bound(entries[np.uint64(favourite)], bonus) > max(lead, fresh):
+            return int(favourite)
+    best, highest, second, best_value = ABSENT, -np.inf, -np.inf, -np.inf
     chunk, length = _newest_chunk(statistics, block)
     while chunk != ABSENT:
-        prefetch(statistics.store.codes, chunk + CHUNK)
         for index in range(chunk + 1, chunk + 1 + length):  # With no branch to mispredict.
             entry = entries[np.uint64(index)]
             score, best_value = upper_bound(entry, bonus), max(best_value, entry.value)
-            ties = (ties & ((score > highest) - 1)) + (score >= highest)
-            best, highest = index if score > highest else best, max(highest, score)
+            best, second = index if score > highest else best, max(second, min(score, highest))
+            highest = max(highest, score)
         chunk, length = entries[np.uint64(chunk)].count, CHUNK
     entries[block + VISITS].value = best_value
-    if untried > 0 and fresh >= highest:
-        if fresh > highest or rng.random() * (untried + ties) < untried:
-            return ABSENT
-    return best if ties < 2 else _tied_entry(statistics, block, bonus, highest, rng.integers(ties))
+    if fresh > highest:
+        return ABSENT
+    if max(second, fresh) == highest:
+        best = _break_tie(statistics, block, bonus, highest, untried * (fresh == highest), rng)
+    codes[block + FIRST_CHUNK, 0], rivals.spread = best, bonus
+    rivals.value = second + _ROUNDING * (abs(highest) + bonus)
+    return best
 
 
 @compiled
@@ -97,16 +112,19 @@ def _newest_chunk(statistics: Statistics, block: int) -> tuple[int, int]:
 
 
 @compiled
-def _tied_entry(statistics: Statistics, block: int, bonus: float, score: float, skip: int) -> int:
-    """The entry with that bound which comes after `skip` others."""
-    entries = statistics.store.entries
-    (chunk, length), found = _newest_chunk(statistics, block), ABSENT
-    while skip >= 0:
+def _break_tie(
+    statistics: Statistics, block: int, bonus: float, score: float, untried: float, rng: Rng
+) -> int:
+    """Uniformly, among the entries with that bound and so many untried actions."""
+    entries, best, ties = statistics.store.entries, ABSENT, untried
+    chunk, length = _newest_chunk(statistics, block)
+    while chunk != ABSENT:
         for index in range(chunk + 1, chunk + 1 + length):
-            found = index if skip == 0 else found
-            skip -= upper_bound(entries[np.uint64(index)], bonus) == score
+            if upper_bound(entries[np.uint64(index)], bonus) == score:
+                ties += 1
+                best = index if rng.random() * ties < 1 else best
         chunk, length = entries[np.uint64(chunk)].count, CHUNK
-    return found
+    return best
 
 
 @compiled
@@ -140,5 +158,6 @@ def _append_entry(statistics: Statistics, block: int) -> int:
         store.used += 1 + CHUNK
     index = store.codes[block + TRIED, 0] + 1 + tried % CHUNK
     set_untried(statistics, index, index + 1)
+    store.entries[block + FIRST_CHUNK].value = np.inf
     store.entries[block + TRIED].count = tried + 1
     return int(index)

@@ -42,7 +42,9 @@ _IndexMatrix = Annotated[NDArray[np.uint32], ArrayOf(np.uint32, 2)]
 # A sparse block is two entries and its first chunk:
 #   VISITS   count: visits          value: at least the best value     code: the order's key
 #   TRIED    count: actions tried   value: actions allowed (0: unset)  code: the newest chunk
-# A chunk is an entry whose count is the previous chunk, then CHUNK entries for actions.
+# A chunk is an entry whose count is the previous chunk, then CHUNK entries for actions. That entry
+# of the first chunk also keeps the last choice, unless its value is inf:
+#   code: the entry chosen   value: at least any other's bound then   spread: the bonus then
 VISITS, TRIED, FIRST_CHUNK = range(3)
 CHUNK = 7
 SPARSE_BLOCK = FIRST_CHUNK + 1 + CHUNK

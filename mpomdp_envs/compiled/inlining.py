@@ -1,4 +1,4 @@
-"""Numba pipelines for library code, which do less work for the same machine code.
+"""Numba pipelines for library code, which take less time over equally fast machine code.
 
 Numba optimises every function and makes machine code for it, then does both again in each caller,
 and in each caller's caller. Leaving it all to the outermost one compiles several times faster.

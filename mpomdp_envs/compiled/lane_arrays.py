@@ -121,7 +121,8 @@ declare(operator.setitem, _writing)
 
 @lower_builtin(operator.getitem, types.Array, INDICES)
 def _read_inside(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return _read(context, builder, signature.args[0], *arguments, None)
+    row, indices = arguments
+    return _read(context, builder, signature.args[0], row, indices, None)
 
 
 @lower_builtin(lanes.get, types.Array, INDICES, types.int32)

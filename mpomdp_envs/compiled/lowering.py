@@ -57,7 +57,7 @@ class _Lower(lowering.Lower):
             if isinstance(last, ir.StoreInstr):  # Every record is an array's entry.
                 touching(ENTRIES, last)
 
-    def _mark_last(self, kind: type, address: Any) -> None:
+    def _mark_last(self, kind: Any, address: Any) -> None:
         for instruction in self.builder.block.instructions[-3:]:
             if isinstance(instruction, kind) and instruction.operands[-1] is address:
                 touching(ENTRIES, instruction)

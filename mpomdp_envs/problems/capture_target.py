@@ -32,7 +32,7 @@ _TIE = 1e-9
 
 class Pursuit(Struct):
     size: int
-    distance: Floats  # by [dx, dy], each from 1 - size, flattened
+    distance: Floats  # by [dx, dy], each from 1 - size, flattened, with a row's room at each end
     pursuer_weight: float
     seen_in_line: float
     seen_otherwise: float
@@ -51,11 +51,16 @@ def _cell(params: Pursuit, x: int, y: int) -> int:
 
 
 @kernel
-def _flee(params: Pursuit, state: Ints, n_agents: int, x: int, y: int) -> tuple[int, int]:
+def _flee(params: Pursuit, state: Ints, n_agents: int, x: int, y: int) -> tuple[int, int, bool]:
+    """The target's new cell, and whether any agent is within a move of its old one."""
     distance, last = params.distance, params.size - 1
     here = _cell(params, x, y) - len(distance) // 2
-    north, south = here + (y < last), here - (y > 0)
-    west, east = here - _cell(params, x > 0, 0), here + _cell(params, x < last, 0)
+    north, south, west, east = (
+        here + 1,
+        here - 1,
+        here - _cell(params, 1, 0),
+        here + _cell(params, 1, 0),
+    )
     to_north = to_south = to_west = to_east = to_here = 0.0
     nearest = 2**62  # The squared distance, with the agent in its low bits to break ties.
     for agent in range(n_agents):
@@ -74,6 +79,9 @@ def _flee(params: Pursuit, state: Ints, n_agents: int, x: int, y: int) -> tuple[
     to_west += extra * distance[unsigned(cell - west)]
     to_east += extra * distance[unsigned(cell - east)]
     to_here += extra * distance[unsigned(cell - here)]
+    # A move into a wall goes nowhere.
+    to_north, to_south = to_north if y < last else to_here, to_south if y > 0 else to_here
+    to_west, to_east = to_west if x > 0 else to_here, to_east if x < last else to_here
     enough = max(max(to_north, to_south), max(to_west, to_east), to_here) - _TIE
     # The first move that is good enough, found without a branch to mispredict.
     past_north = to_north < enough
@@ -81,7 +89,8 @@ def _flee(params: Pursuit, state: Ints, n_agents: int, x: int, y: int) -> tuple[
     past_west = past_south & (to_west < enough)
     past_east = past_west & (to_east < enough)
     move = _FLIGHT_ORDER[unsigned(0 + past_north + past_south + past_west + past_east)]
-    return _walled_move(params, x, y, move)
+    x, y = _walled_move(params, x, y, move)
+    return x, y, nearest >> 32 <= 1
 
 
 @kernel
@@ -110,10 +119,10 @@ def step(
     for agent in range(n_agents):
         x, y = _walled_move(params, state[2 * agent], state[2 * agent + 1], actions[agent])
         next_state[2 * agent], next_state[2 * agent + 1] = x, y
-    x, y = _flee(params, next_state, n_agents, state[-2], state[-1])
+    x, y, is_near = _flee(params, next_state, n_agents, state[-2], state[-1])
     next_state[-2], next_state[-1] = x, y
     captured = False
-    for agent in range(n_agents):
+    for agent in range(n_agents if is_near else 0):
         captured |= (next_state[2 * agent] == x) & (next_state[2 * agent + 1] == y)
 
     if outcome.wants_observations:
@@ -167,7 +176,7 @@ def capture_target_model(
     noise = check_float("sensor_noise", sensor_noise, 0, 1)
     params = Pursuit(
         size=size,
-        distance=np.hypot(*np.ogrid[1 - size : size, 1 - size : size]).ravel(),
+        distance=np.pad(np.hypot(*np.ogrid[1 - size : size, 1 - size : size]).ravel(), 2 * size),
         pursuer_weight=check_float("pursuer_weight", pursuer_weight, 0),
         seen_in_line=(1 - flicker) * (1 - noise) + flicker * noise,
         seen_otherwise=noise,

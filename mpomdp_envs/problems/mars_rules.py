@@ -21,7 +21,7 @@ from mpomdp_envs.compiled import (
     Struct,
     kernel,
 )
-from mpomdp_envs.compiled.indexing import unsigned
+from mpomdp_envs.compiled.indexing import copy_from, unsigned
 from mpomdp_envs.compiled.structs import ArrayOf
 from mpomdp_envs.problems.grid import (
     EAST,
@@ -200,8 +200,7 @@ def step(
     params: Mars, state: Ints, actions: Ints, rng: Rng, next_state: Ints, outcome: Outcome
 ) -> tuple[float, bool]:
     n_rovers, size = len(actions), params.size
-    for entry in range(2 * n_rovers, len(state)):
-        next_state[unsigned(entry)] = state[unsigned(entry)]
+    copy_from(2 * n_rovers, state, next_state)
     total, all_left = 0.0, True
     for rover in range(n_rovers):
         x, y, action = state[2 * rover], state[2 * rover + 1], actions[rover]
