@@ -1,9 +1,8 @@
 """What a piece's state and action are worth to the rest of the team, while that follows its plans.
 
-An experiment repeats a step of an episode with one piece overwritten, and the same noise. What
-changes outside the piece's own terms is its effect. A shared loss may be far too rare to average
-state by state, so the price is a product of three things, each measured from many experiments:
-a shape for each kind of piece, a scale for each piece, and a weight for each step.
+A shared loss may be far too rare to average state by state, so the price is a product of three
+things, each measured from many experiments: a shape for each kind of piece, a scale for each
+piece, and a weight for each step.
 """
 
 from collections.abc import Sequence
@@ -11,101 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpomdp_agents.auto.pieces.local import Local
-from mpomdp_agents.auto.pieces.probing import ENDED, Contexts, Prober, digits_of
+from mpomdp_agents.auto.pieces.effects import ROUNDING, Findings, Kind
 from mpomdp_agents.auto.pieces.regression import fit_tree
-from mpomdp_agents.auto.pieces.tallying import MASKS, Tally, distinct, moments, totals
-from mpomdp_agents.auto.pieces.team_play import Played
+from mpomdp_agents.auto.pieces.tallying import totals
 from mpomdp_envs.compiled import Floats
 from mpomdp_envs.compiled.structs import Longs
 
-_FOCUS = 0.5  # the share of experiments that go where the shape is far from its usual value
 _LEAST_RATIO = 1 / 100  # An estimate counts as at least this share of the price before it.
 _FIRST_PACE, _SLOWING, _LEAST_PACE = 0.45, 0.6, 0.12
 _PRIOR_EVENTS = 4
 _LEAST_WEIGHT = 0.05
 _SMOOTHING = 0.07  # of the horizon
-_ROUNDING = 1e-9
-
-
-class Kind:
-    """Pieces that behave alike. A move is one of their rows, and a code that followed it."""
-
-    def __init__(self, prober: Prober, members: list[int], tally: Tally, local: Local) -> None:
-        self.members, self.local, self.rewards = members, local, local.table(tally.rewards)
-        model, piece = prober.model, prober.pieces[members[0]]
-        place = np.searchsorted(tally.rows, tally.steps.row)
-        after = np.where(tally.steps.after == ENDED, ENDED, tally.steps.after // MASKS)
-        firsts, groups = distinct(place, after)
-        self._place, after = place[firsts], after[firsts]
-        self.sizes = tuple(piece.sizes(model)), tuple(piece.action_sizes(model))
-        self._span = int(np.prod(piece.sizes(model))) + 1
-        self._keys = self._place * self._span + after
-        self._chance = totals(groups, tally.steps.times) / tally.sums[self._place, 0]
-        nodes, self.choices = np.divmod(tally.rows, local.shape[1])
-        self.codes = nodes // MASKS
-        self.features = np.hstack(
-            [
-                digits_of(self.codes[self._place], piece.sizes(model)),
-                digits_of(self.choices[self._place], piece.action_sizes(model)),
-                digits_of(np.maximum(after, 0), piece.sizes(model)),
-                (after == ENDED)[:, None],
-            ]
-        )
-        self.shape = np.zeros(len(firsts))  # by move, with a range of 1 unless it is all zeros
-
-    def shape_by_row(self) -> Floats:
-        return totals(self._place, self._chance * self.shape)
-
-    def draw_rows(self, count: int, random: np.random.Generator) -> Longs:
-        shape = self.shape_by_row()
-        unusual = abs(shape - np.median(shape)) + _ROUNDING
-        chances = _FOCUS * unusual / unusual.sum() + (1 - _FOCUS) / len(shape)
-        return random.choice(len(shape), count, p=chances)
-
-    def moves_of(self, places: Longs, after: Longs) -> Longs:
-        """-1 for one that the tally lacks."""
-        keys = places * self._span + after
-        moves = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
-        return np.where(self._keys[moves] == keys, moves, -1)
-
-
-class Effects(NamedTuple):
-    """One row for each experiment."""
-
-    piece: Longs
-    step: Longs
-    move: Longs
-    effect: Floats
-
-
-def measure_effects(
-    prober: Prober,
-    kind: Kind,
-    played: Played,
-    rows: Longs,
-    at_stake: Floats,
-    random: np.random.Generator,
-) -> Effects:
-    """Repeat these rows of `played`. Ending the episode at a step loses `at_stake[step]`."""
-    pieces, places = random.choice(kind.members, len(rows)), kind.draw_rows(len(rows), random)
-    probes = prober.step(
-        Contexts(played.states, played.actions),
-        rows,
-        played.seeds[rows],
-        pieces[:, None],
-        kind.codes[places, None],
-        kind.choices[places, None],
-    )
-    steps, before = played.steps[rows], played.rewards[rows]
-    effect = (probes.rewards - probes.own[:, 0]) - (before - played.own[rows, pieces])
-    effect[
-        abs(effect) <= _ROUNDING * (abs(probes.rewards) + abs(before) + abs(probes.own[:, 0]))
-    ] = 0
-    effect -= (probes.ended.astype(float) - played.ended[rows]) * at_stake[steps]
-    moves = kind.moves_of(places, probes.after[:, 0])
-    kept = moves >= 0
-    return Effects(pieces[kept], steps[kept], moves[kept], effect[kept])
+_ENOUGH_CASES = 20  # A new shape counts as much as the old one, if it rests on so many steps.
 
 
 class _Evidence(NamedTuple):
@@ -128,12 +44,13 @@ class Prices:
         self.largest_effect = 0.0
         self._pace, self._drift = _FIRST_PACE, 0.0
 
-    def revise(self, measured: Sequence[Effects]) -> None:
-        """`measured` is by kind. The prices move part of the way there, in ratio."""
+    def revise(self, findings: Sequence[Findings]) -> None:
+        """`findings` is by kind. The prices move part of the way there, in ratio."""
+        measured = [each.effects for each in findings]
         effects = np.concatenate([each.effect for each in measured])
         if effects.any():
             self.largest_effect = max(self.largest_effect, float(abs(effects).max()))
-            _reshape(self._kinds, measured)
+            _reshape(self._kinds, findings)
         found, expected = np.zeros((2, len(self.weights)))
         wanted, evidence = self.scales.copy(), list[_Evidence]()
         for kind, own in zip(self._kinds, measured, strict=True):
@@ -163,7 +80,7 @@ class Prices:
     def _reweigh(self, found: Floats, expected: Floats) -> None:
         """From the effects by step, and those expected if all steps were alike."""
         steps = np.arange(len(found)) / (_SMOOTHING * len(found))
-        nearby = np.exp(-(np.subtract.outer(steps, steps) ** 2) / 2) + _ROUNDING
+        nearby = np.exp(-(np.subtract.outer(steps, steps) ** 2) / 2) + ROUNDING
         weights = np.maximum((nearby @ found) / (nearby @ expected), _LEAST_WEIGHT)
         self.weights = self.weights * _towards(weights / self.weights, self._pace / 2)
         self.weights /= self.weights.mean()
@@ -183,19 +100,18 @@ def _towards(ratios: Floats, pace: float) -> Floats:
     return np.clip(ratios, _LEAST_RATIO, 1 / _LEAST_RATIO) ** pace
 
 
-def _reshape(kinds: Sequence[Kind], measured: Sequence[Effects]) -> None:
+def _reshape(kinds: Sequence[Kind], findings: Sequence[Findings]) -> None:
     """Blend in what the experiments show. A kind with no shape yet takes that of its family."""
-    sums = [
-        moments(own.move, own.effect, len(kind.shape))
-        for kind, own in zip(kinds, measured, strict=True)
-    ]
-    for kind, own in zip(kinds, sums, strict=True):
-        if own[:, 2].any():
-            _blend(kind, fit_tree(kind.features, own))
+    for kind, found in zip(kinds, findings, strict=True):
+        # Until there is a shape, the plans stay the same, and so the rounds' evidence adds up.
+        kind.sums = found.by_move(len(kind.shape)) + kind.sums * (not kind.shape.any())
+        if kind.sums[:, 2].any():
+            weight = min(np.count_nonzero(found.effects.effect) / _ENOUGH_CASES, 1)
+            _blend(kind, fit_tree(kind.features, kind.sums), weight)
     for sizes in dict.fromkeys(kind.sizes for kind in kinds if not kind.shape.any()):
         family = [at for at, kind in enumerate(kinds) if kind.sizes == sizes]
         features = [kinds[at].features for at in family]
-        fitted = fit_tree(np.vstack(features), np.vstack([sums[at] for at in family]))
+        fitted = fit_tree(np.vstack(features), np.vstack([kinds[at].sums for at in family]))
         for at, part in zip(
             family, np.split(fitted, np.cumsum(list(map(len, features)))), strict=False
         ):
@@ -203,17 +119,17 @@ def _reshape(kinds: Sequence[Kind], measured: Sequence[Effects]) -> None:
                 _blend(kinds[at], part)
 
 
-def _blend(kind: Kind, fitted: Floats) -> None:
+def _blend(kind: Kind, fitted: Floats, weight: float = 1.0) -> None:
     if np.ptp(fitted) > 0:
-        blend = kind.shape + (fitted - np.median(fitted)) / np.ptp(fitted)
-        kind.shape = blend / max(np.ptp(blend), _ROUNDING)
+        blend = kind.shape + weight * (fitted - np.median(fitted)) / np.ptp(fitted)
+        kind.shape = blend / max(np.ptp(blend), ROUNDING)
 
 
 def _slopes(kind: Kind, pieces: Longs, shape: Floats, effect: Floats) -> Floats:
     """Of the effect on the shape, by member. They differ only as far as noise does not explain."""
     member = np.searchsorted(kind.members, pieces)
     common, count = (shape @ effect) / (shape @ shape), len(kind.members)
-    spread = np.maximum(totals(member, shape**2, count), _ROUNDING)
+    spread = np.maximum(totals(member, shape**2, count), ROUNDING)
     surplus = shape * (effect - common * shape)
     gaps = totals(member, surplus, count) / spread
     noise = (surplus @ surplus) / (shape @ shape) / spread

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpomdp_agents.auto.effort import Effort, UnfitError
+from mpomdp_agents.auto.pieces.effects import Findings, Kind, measure_effects, pool_findings
 from mpomdp_agents.auto.pieces.likeness import alike, kinds_of, signature_of
 from mpomdp_agents.auto.pieces.local import local_problem
-from mpomdp_agents.auto.pieces.pricing import Effects, Kind, Prices, measure_effects
+from mpomdp_agents.auto.pieces.pricing import Prices
 from mpomdp_agents.auto.pieces.probing import ENDED, Contexts, Piece, Prober, fresh_seeds
 from mpomdp_agents.auto.pieces.solving import MAX_HORIZON, Solved, solve_along_walks
 from mpomdp_agents.auto.pieces.survey import Survey
@@ -32,7 +33,7 @@ _WORK_PER_KIND, _WORK_PER_MOVE = 2_500_000, 1000  # in revising its prices
 _KEPT_CONTEXTS = 2000
 _SCALE_STEP = 1.3  # Pieces of a kind share a solution if their scales are about this close.
 _RARE = 8
-_CLEAR = 3.0  # standard errors by which an earlier round must beat the last
+_DOUBT = 1.0  # standard errors by which other plans must beat the last round's
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -80,7 +81,7 @@ def make_separate_guide(
         if shifted := not all(map(alike, map(signature_of, first), map(signature_of, again))):
             contexts = usual
     tallies = maker.measure(at_once, samples, contexts, effort.share(0.6))
-    best = _best_of(maker.negotiate(tallies, contexts, effort, _ROUNDS))
+    best = maker.choose(maker.negotiate(tallies, contexts, effort.share(0.7), _ROUNDS), effort)
     # A term that pays only if two pieces act together shows in no experiment on one.
     all_owned = sum(len(piece.terms) for piece in pieces) == len(runtime.model.reward_terms)
     return SeparateGuide(
@@ -93,15 +94,16 @@ def make_separate_guide(
     )
 
 
-def _best_of(rounds: Sequence[_Round]) -> _Round:
-    """A rare loss makes returns far noisier than prices, so the last round wins if in doubt."""
-    best = rounds[-1]
-    for other in reversed(rounds[:-1]):
-        count = min(len(other.returns), len(best.returns))
-        leads = other.returns[:count] - best.returns[:count]
-        if leads.mean() > _CLEAR * leads.std() / math.sqrt(count) + np.ptp(best.returns) / count:
-            best = other
-    return best
+def _mixed(one: _Round, other: _Round) -> _Round:
+    pairs = enumerate(zip(one.solved, other.solved, strict=True))
+    return one._replace(solved=tuple(pair[piece % 2] for piece, pair in pairs))
+
+
+def _lead(returns: Floats, over: Floats) -> float:
+    """What is left of a lead after the benefit of the doubt, and of one more bad episode."""
+    leads = returns[: len(over)] - over[: len(returns)]
+    error = leads.std() / math.sqrt(len(leads))
+    return float(leads.mean() - _DOUBT * error - np.ptp(over) / len(leads))
 
 
 class _Maker:
@@ -156,11 +158,33 @@ class _Maker:
             prices.revise(effects)
             effort.spend(sum(_WORK_PER_KIND + _WORK_PER_MOVE * len(kind.shape) for kind in kinds))
             self.largest_effect = max(self.largest_effect, prices.largest_effect)
-            if effort.left <= 0 or (number > 0 and not prices.scales.any()):
+            needs_prices = prices.scales.any() or any(len(kind.suspects) for kind in kinds)
+            if effort.left <= 0 or (number > 0 and not needs_prices):
                 break
         share = effort.share(1 if prices.scales.any() else 0.8)
         solved = self._solve(kinds, prices, rounds, share.share(0.75))
         return [*rounds, self._play([], solved, at_stake, share)[0]]
+
+    def choose(self, rounds: Sequence[_Round], effort: Effort) -> _Round:
+        """The last round's plans meet the best earlier ones, and a mixture, in fresh episodes.
+
+        Pieces that are alike change their plans at the same price, so prices may never settle:
+        the team swings between too much care and too little. A mixture lies in between.
+        """
+        *earlier, last = rounds
+        if self.largest_effect == 0:
+            return last
+        count = min(len(each.returns) for each in earlier)
+        rival = max(earlier, key=lambda each: each.returns[:count].mean())
+        teams = [last, _mixed(last, rival), rival]
+        self._seeds, unused = fresh_seeds(self._random, len(self._seeds)), np.zeros(self._horizon)
+        shares = [effort.share(1 / len(teams)) for _ in teams]
+        last, *others = (
+            self._play([], team.solved, unused, share)[0]
+            for team, share in zip(teams, shares, strict=True)
+        )
+        best = max(others, key=lambda each: _lead(each.returns, last.returns))
+        return best if _lead(best.returns, last.returns) > 0 else last
 
     def _kinds(self, tallies: Sequence[Tally], contexts: Contexts) -> list[Kind]:
         prober, model, kinds = self._prober, self._prober.model, []
@@ -194,7 +218,7 @@ class _Maker:
 
     def _play(
         self, kinds: Sequence[Kind], solved: tuple[Solved, ...], at_stake: Floats, effort: Effort
-    ) -> tuple[_Round, list[Effects]]:
+    ) -> tuple[_Round, list[Findings]]:
         """Play episodes, and try each step again on one of the `kinds`. It updates `at_stake`."""
         prober, horizon, graph = self._prober, self._horizon, plan_graph(solved)
         n_pieces = len(solved)
@@ -203,7 +227,7 @@ class _Maker:
         width = len(prober.model.state_sizes) + prober.model.n_agents
         at_once = max(1, int(min(_NUMBERS_AT_ONCE / (horizon * width), 1e8 / each)))
         shares = np.array([len(kind.members) for kind in kinds]).cumsum() / n_pieces
-        returns, effects = [], [list[Effects]() for _ in kinds]
+        returns, effects = [], [list[Findings]() for _ in kinds]
         for low in range(0, len(seeds), at_once):
             played = play_team(prober, graph, seeds[low : low + at_once], horizon)
             effort.spend(each * len(played.returns))
@@ -218,8 +242,7 @@ class _Maker:
             parts = np.split(order, (shares[:-1] * played.used).astype(int))
             for kind, rows, found in zip(kinds, parts, effects, strict=False):
                 found.append(measure_effects(prober, kind, played, rows, at_stake, self._random))
-        joined = [Effects(*map(np.concatenate, zip(*found, strict=True))) for found in effects]
-        return _Round(solved, np.concatenate(returns), contexts), joined
+        return _Round(solved, np.concatenate(returns), contexts), list(map(pool_findings, effects))
 
 
 def _later_rewards(steps: Longs, rewards: Floats, prober: Prober, horizon: int) -> Floats:

@@ -1,0 +1,151 @@
+"""Experiments that show what a piece's move does to the rest of the team.
+
+An experiment repeats a step of an episode with one piece overwritten, and the same noise. What
+changes outside the piece's own terms is its effect.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mpomdp_agents.auto.pieces.local import Local
+from mpomdp_agents.auto.pieces.probing import ENDED, Contexts, Prober, digits_of
+from mpomdp_agents.auto.pieces.tallying import MASKS, Tally, distinct, moments, totals
+from mpomdp_agents.auto.pieces.team_play import Played
+from mpomdp_envs.compiled import FloatMatrix, Floats
+from mpomdp_envs.compiled.structs import Longs
+
+ROUNDING = 1e-9
+_FOCUS = 0.5  # the share of experiments that go where the shape is far from its usual value
+_RARE = 0.02  # Below this share of experiments with an effect, those steps get a closer look.
+_REPEATS, _REPEATED_SHARE = 48, 0.25  # for each such step; and at most, of the first experiments
+_MOST_SUSPECTS = 200
+
+
+class Kind:
+    """Pieces that behave alike. A move is one of their rows, and a code that followed it."""
+
+    def __init__(self, prober: Prober, members: list[int], tally: Tally, local: Local) -> None:
+        self.members, self.local, self.rewards = members, local, local.table(tally.rewards)
+        model, piece = prober.model, prober.pieces[members[0]]
+        place = np.searchsorted(tally.rows, tally.steps.row)
+        after = np.where(tally.steps.after == ENDED, ENDED, tally.steps.after // MASKS)
+        firsts, groups = distinct(place, after)
+        self._place, after = place[firsts], after[firsts]
+        self.sizes = tuple(piece.sizes(model)), tuple(piece.action_sizes(model))
+        self._span = int(np.prod(piece.sizes(model))) + 1
+        self._keys = self._place * self._span + after
+        self._chance = totals(groups, tally.steps.times) / tally.sums[self._place, 0]
+        nodes, self.choices = np.divmod(tally.rows, local.shape[1])
+        self.codes = nodes // MASKS
+        self.features = np.hstack(
+            [
+                digits_of(self.codes[self._place], piece.sizes(model)),
+                digits_of(self.choices[self._place], piece.action_sizes(model)),
+                digits_of(np.maximum(after, 0), piece.sizes(model)),
+                (after == ENDED)[:, None],
+            ]
+        )
+        self.shape = np.zeros(len(firsts))  # by move, with a range of 1 unless it is all zeros
+        self.suspects = np.zeros(0, np.int64)  # rows that had a rare effect
+        self.sums = np.zeros((len(firsts), 3))  # by move: what the shape was last fitted to
+
+    def shape_by_row(self) -> Floats:
+        return totals(self._place, self._chance * self.shape)
+
+    def draw_rows(self, count: int, random: np.random.Generator) -> Longs:
+        shape = self.shape_by_row()
+        unusual = abs(shape - np.median(shape)) + ROUNDING
+        chances = _FOCUS * unusual / unusual.sum() + (1 - _FOCUS) / len(shape)
+        return random.choice(len(shape), count, p=chances)
+
+    def moves_of(self, places: Longs, after: Longs) -> Longs:
+        """-1 for one that the tally lacks."""
+        keys = places * self._span + after
+        moves = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+        return np.where(self._keys[moves] == keys, moves, -1)
+
+
+class Effects(NamedTuple):
+    """One row for each experiment."""
+
+    piece: Longs
+    step: Longs
+    move: Longs
+    effect: Floats
+    weight: Floats
+
+
+class Findings(NamedTuple):
+    effects: Effects  # at steps that nothing selected, so they show how large the effects are
+    closer: Effects  # at the steps where those had an effect, so they show which moves have one
+
+    def by_move(self, n_moves: int) -> FloatMatrix:
+        """[move, the experiments' number, their effects' sum, and the sum of the squares]"""
+        if not self.closer.effect.any():
+            return moments(self.effects.move, self.effects.effect, n_moves)
+        weight = self.closer.weight
+        weight = weight * weight.sum() / (weight @ weight)  # Uneven weights count for fewer.
+        powers = (weight * self.closer.effect**power for power in range(3))
+        return np.stack([totals(self.closer.move, each, n_moves) for each in powers], axis=1)
+
+
+def pool_findings(parts: Sequence[Findings]) -> Findings:
+    return Findings(*map(_joined, zip(*parts, strict=True)))
+
+
+def _joined(parts: Sequence[Effects]) -> Effects:
+    return Effects(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def measure_effects(
+    prober: Prober,
+    kind: Kind,
+    played: Played,
+    rows: Longs,
+    at_stake: Floats,
+    random: np.random.Generator,
+) -> Findings:
+    """Repeat these rows of `played`. Ending the episode at a step loses `at_stake[step]`."""
+
+    def experiment(rows: Longs, pieces: Longs, places: Longs) -> Effects:
+        probes = prober.step(
+            Contexts(played.states, played.actions),
+            rows,
+            played.seeds[rows],
+            pieces[:, None],
+            kind.codes[places, None],
+            kind.choices[places, None],
+        )
+        steps, before, own = played.steps[rows], played.rewards[rows], probes.own[:, 0]
+        effect = (probes.rewards - own) - (before - played.own[rows, pieces])
+        effect[abs(effect) <= ROUNDING * (abs(probes.rewards) + abs(before) + abs(own))] = 0
+        effect -= (probes.ended.astype(float) - played.ended[rows]) * at_stake[steps]
+        moves = kind.moves_of(places, probes.after[:, 0])
+        return Effects(pieces, steps, moves, effect, np.ones(len(rows)))
+
+    places = kind.draw_rows(len(rows), random)
+    first = experiment(rows, random.choice(kind.members, len(rows)), places)
+    hits = np.flatnonzero(first.effect)
+    if not 0 < len(hits) <= _RARE * len(rows):
+        return Findings(_known(first), Effects(*(column[:0] for column in first)))
+    kind.suspects = np.append(kind.suspects, places[hits])[-_MOST_SUSPECTS:]
+    hits = hits[: max(int(_REPEATED_SHARE * len(rows) / _REPEATS), 1)]
+    # Each step meets rows of any sort, and as many that had an effect somewhere.
+    half = len(hits), _REPEATS // 2
+    usual = kind.draw_rows(math.prod(half), random).reshape(half)
+    places = np.hstack([usual, random.choice(kind.suspects, half)]).ravel()
+    closer = experiment(rows[hits].repeat(_REPEATS), first.piece[hits].repeat(_REPEATS), places)
+    effects = closer.effect.reshape(len(hits), _REPEATS)
+    # A step was picked in proportion to the moves that have an effect there, which is undone.
+    weights = 1 / (np.count_nonzero(effects[:, : half[1]], axis=1) + 1)
+    centred = effects - np.median(effects[:, : half[1]], axis=1, keepdims=True)
+    closer = closer._replace(effect=centred.ravel(), weight=weights.repeat(_REPEATS))
+    return Findings(_known(first), _known(closer))
+
+
+def _known(effects: Effects) -> Effects:
+    """Without the moves that the tally lacks."""
+    return Effects(*(column[effects.move >= 0] for column in effects))
