@@ -15,7 +15,7 @@ from mpomdp_agents.auto.pieces.probing import ENDED, Contexts, Prober, digits_of
 from mpomdp_agents.auto.pieces.tallying import MASKS, Tally, distinct, moments, totals
 from mpomdp_agents.auto.pieces.team_play import Played
 from mpomdp_envs.compiled import FloatMatrix, Floats
-from mpomdp_envs.compiled.structs import Longs
+from mpomdp_envs.compiled.structs import Bools, Longs
 
 ROUNDING = 1e-9
 _FOCUS = 0.5  # the share of experiments that go where the shape is far from its usual value
@@ -76,6 +76,11 @@ class Effects(NamedTuple):
     move: Longs
     effect: Floats
     weight: Floats
+    row: Longs  # of the steps played
+    place: Longs  # the kind's row that was tried there
+
+    def where(self, kept: Bools) -> "Effects":
+        return Effects(*(column[kept] for column in self))
 
 
 class Findings(NamedTuple):
@@ -102,15 +107,14 @@ def _joined(parts: Sequence[Effects]) -> Effects:
 
 def measure_effects(
     prober: Prober,
-    kind: Kind,
+    kinds: Sequence[Kind],
     played: Played,
-    rows: Longs,
     at_stake: Floats,
     random: np.random.Generator,
-) -> Findings:
-    """Repeat these rows of `played`. Ending the episode at a step loses `at_stake[step]`."""
+) -> list[Findings]:
+    """Repeat each step of `played` on some piece. Ending at a step loses `at_stake[step]`."""
 
-    def experiment(rows: Longs, pieces: Longs, places: Longs) -> Effects:
+    def experiment(kind: Kind, rows: Longs, pieces: Longs, places: Longs) -> Effects:
         probes = prober.step(
             Contexts(played.states, played.actions),
             rows,
@@ -124,28 +128,35 @@ def measure_effects(
         effect[abs(effect) <= ROUNDING * (abs(probes.rewards) + abs(before) + abs(own))] = 0
         effect -= (probes.ended.astype(float) - played.ended[rows]) * at_stake[steps]
         moves = kind.moves_of(places, probes.after[:, 0])
-        return Effects(pieces, steps, moves, effect, np.ones(len(rows)))
+        return Effects(pieces, steps, moves, effect, np.ones(len(rows)), rows, places)
 
-    places = kind.draw_rows(len(rows), random)
-    first = experiment(rows, random.choice(kind.members, len(rows)), places)
-    hits = np.flatnonzero(first.effect)
-    if not 0 < len(hits) <= _RARE * len(rows):
-        return Findings(_known(first), Effects(*(column[:0] for column in first)))
-    kind.suspects = np.append(kind.suspects, places[hits])[-_MOST_SUSPECTS:]
-    hits = hits[: max(int(_REPEATED_SHARE * len(rows) / _REPEATS), 1)]
-    # Each step meets rows of any sort, and as many that had an effect somewhere.
-    half = len(hits), _REPEATS // 2
-    usual = kind.draw_rows(math.prod(half), random).reshape(half)
-    places = np.hstack([usual, random.choice(kind.suspects, half)]).ravel()
-    closer = experiment(rows[hits].repeat(_REPEATS), first.piece[hits].repeat(_REPEATS), places)
-    effects = closer.effect.reshape(len(hits), _REPEATS)
-    # A step was picked in proportion to the moves that have an effect there, which is undone.
-    weights = 1 / (np.count_nonzero(effects[:, : half[1]], axis=1) + 1)
-    centred = effects - np.median(effects[:, : half[1]], axis=1, keepdims=True)
-    closer = closer._replace(effect=centred.ravel(), weight=weights.repeat(_REPEATS))
-    return Findings(_known(first), _known(closer))
+    def look_closer(kind: Kind, hits: Effects) -> Effects:
+        """Each of those steps meets rows of any sort, and as many that had an effect somewhere."""
+        kind.suspects = np.append(kind.suspects, hits.place)[-_MOST_SUSPECTS:]
+        half = len(hits.row), _REPEATS // 2
+        usual = kind.draw_rows(math.prod(half), random).reshape(half)
+        places = np.hstack([usual, random.choice(kind.suspects, half)]).ravel()
+        closer = experiment(kind, hits.row.repeat(_REPEATS), hits.piece.repeat(_REPEATS), places)
+        effects = closer.effect.reshape(-1, _REPEATS)
+        # A step was picked in proportion to the moves that have an effect there, which is undone.
+        weights = 1 / (np.count_nonzero(effects[:, : half[1]], axis=1) + 1)
+        centred = effects - np.median(effects[:, : half[1]], axis=1, keepdims=True)
+        return closer._replace(effect=centred.ravel(), weight=weights.repeat(_REPEATS))
 
-
-def _known(effects: Effects) -> Effects:
-    """Without the moves that the tally lacks."""
-    return Effects(*(column[effects.move >= 0] for column in effects))
+    shares = np.cumsum([len(kind.members) for kind in kinds]) / len(prober.pieces)
+    parts = np.split(random.permutation(played.used), (shares[:-1] * played.used).astype(int))
+    firsts = [
+        experiment(
+            kind, rows, random.choice(kind.members, len(rows)), kind.draw_rows(len(rows), random)
+        )
+        for kind, rows in zip(kinds, parts, strict=True)
+    ]
+    rate = sum(np.count_nonzero(first.effect) for first in firsts) / played.used
+    chance = _REPEATED_SHARE / _REPEATS / rate if 0 < rate <= _RARE else 0
+    findings = []
+    for kind, first in zip(kinds, firsts, strict=True):
+        hits = first.where((first.effect != 0) & (random.random(len(first.row)) < chance))
+        closer = look_closer(kind, hits) if len(hits.row) else hits
+        # The tally may lack a rare move.
+        findings.append(Findings(first.where(first.move >= 0), closer.where(closer.move >= 0)))
+    return findings

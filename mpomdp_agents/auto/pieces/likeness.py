@@ -1,5 +1,6 @@
-"""Whether two tallies could be samples of the same rules."""
+"""Whether two tallies could be samples of the same rules, or of rules that are nearly so."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from mpomdp_envs.compiled.structs import Longs
 _CLEAR = 4.5  # standard errors
 _CLEAR_IN_ONE_ROW = 5.5
 _SHARED_ROWS = 0.8  # Rare states are found in one sample and missed in another.
+_TOLERANCES = (0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15)  # see `distance`
 _START_ROW = -1
 _ROUNDING = 1e-9
 
@@ -45,10 +47,11 @@ def signature_of(tally: Tally) -> Signature:
     return Signature(rows, samples[:, None], np.stack(means, axis=1), np.stack(variances, axis=1))
 
 
-def alike(one: Signature, other: Signature) -> bool:
+def _gaps(one: Signature, other: Signature) -> tuple[FloatMatrix, FloatMatrix, FloatMatrix] | None:
+    """In the rows that both have: the first's means, the gaps, and the variances of those."""
     _, here, there = np.intersect1d(one.rows, other.rows, True, True)
     if len(here) < _SHARED_ROWS * max(len(one.rows), len(other.rows)):
-        return False
+        return None
     gap, first, second = (
         one.means[here] - other.means[there],
         one.samples[here],
@@ -57,7 +60,23 @@ def alike(one: Signature, other: Signature) -> bool:
     share = first / (first + second)
     variance = share * one.variances[here] + (1 - share) * other.variances[there]
     variance = (variance + share * (1 - share) * gap**2) * (1 / first + 1 / second)
-    differs = abs(gap) > _ROUNDING * abs(one.means[here])
+    return one.means[here], gap, variance
+
+
+def distance(one: Signature, other: Signature) -> float:
+    """The gaps that noise does not explain, as a share of how much the rows differ."""
+    if (gaps := _gaps(one, other)) is None:
+        return math.inf
+    means, gap, variance = gaps
+    excess = np.maximum((gap**2 - variance).mean(axis=0), 0)
+    return float(np.sqrt((excess / (means.var(axis=0) + 1e-300)).max()))
+
+
+def alike(one: Signature, other: Signature) -> bool:
+    if (gaps := _gaps(one, other)) is None:
+        return False
+    means, gap, variance = gaps
+    differs = abs(gap) > _ROUNDING * abs(means)
     scores = np.where(differs, gap, 0) / np.sqrt(variance + 1e-300)
     count = max(int(differs.sum(axis=0).max()), 1)
     return bool(
@@ -67,14 +86,31 @@ def alike(one: Signature, other: Signature) -> bool:
     )
 
 
-def kinds_of(tallies: Sequence[Tally], shapes: Sequence[object]) -> list[list[int]]:
-    """The pieces that behave alike. Those of different `shapes` never do."""
-    signatures, kinds = list(map(signature_of, tallies)), list[list[int]]()
-    for piece, signature in enumerate(signatures):
-        for kind in kinds:
-            if shapes[kind[0]] == shapes[piece] and alike(signatures[kind[0]], signature):
-                kind.append(piece)
+def kinds_of(
+    tallies: Sequence[Tally], shapes: Sequence[object], most: float
+) -> tuple[list[list[int]], float]:
+    """The pieces that behave alike. Those of different `shapes` never do.
+
+    Beyond the `most` kinds, similar pieces count as alike. It also returns the distance allowed.
+    """
+    signatures = list(map(signature_of, tallies))
+
+    @functools.cache
+    def apart(one: int, other: int) -> float:
+        if shapes[one] != shapes[other]:
+            return math.inf
+        pair = signatures[one], signatures[other]
+        return 0.0 if alike(*pair) else max(distance(*pair), _ROUNDING)
+
+    for tolerance in (0.0, *_TOLERANCES):
+        kinds = list[list[int]]()
+        for piece in range(len(tallies)):
+            near = (kind for kind in kinds if apart(kind[0], piece) <= tolerance)
+            if (kind := next(near, None)) is None:
+                kinds.append(kind := [])
+            kind.append(piece)
+            if len(kinds) > most and tolerance < _TOLERANCES[-1]:
                 break
-        else:
-            kinds.append([piece])
-    return kinds
+        if len(kinds) <= most:
+            break
+    return kinds, tolerance

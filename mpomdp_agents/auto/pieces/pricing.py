@@ -12,7 +12,7 @@ import numpy as np
 
 from mpomdp_agents.auto.pieces.effects import ROUNDING, Findings, Kind
 from mpomdp_agents.auto.pieces.regression import fit_tree
-from mpomdp_agents.auto.pieces.tallying import totals
+from mpomdp_agents.auto.pieces.tallying import distinct, totals
 from mpomdp_envs.compiled import Floats
 from mpomdp_envs.compiled.structs import Longs
 
@@ -39,6 +39,10 @@ class Prices:
 
     def __init__(self, kinds: Sequence[Kind], horizon: int) -> None:
         self._kinds = kinds
+        self._families = [
+            _Family({at: kind for at, kind in enumerate(kinds) if kind.sizes == sizes})
+            for sizes in dict.fromkeys(kind.sizes for kind in kinds)
+        ]
         self.scales = np.zeros(sum(len(kind.members) for kind in kinds))  # by piece
         self.weights = np.ones(horizon)
         self.largest_effect = 0.0
@@ -50,7 +54,8 @@ class Prices:
         effects = np.concatenate([each.effect for each in measured])
         if effects.any():
             self.largest_effect = max(self.largest_effect, float(abs(effects).max()))
-            _reshape(self._kinds, findings)
+        for family in self._families:
+            family.reshape(findings)
         found, expected = np.zeros((2, len(self.weights)))
         wanted, evidence = self.scales.copy(), list[_Evidence]()
         for kind, own in zip(self._kinds, measured, strict=True):
@@ -100,23 +105,31 @@ def _towards(ratios: Floats, pace: float) -> Floats:
     return np.clip(ratios, _LEAST_RATIO, 1 / _LEAST_RATIO) ** pace
 
 
-def _reshape(kinds: Sequence[Kind], findings: Sequence[Findings]) -> None:
-    """Blend in what the experiments show. A kind with no shape yet takes that of its family."""
-    for kind, found in zip(kinds, findings, strict=True):
-        # Until there is a shape, the plans stay the same, and so the rounds' evidence adds up.
-        kind.sums = found.by_move(len(kind.shape)) + kind.sums * (not kind.shape.any())
-        if kind.sums[:, 2].any():
-            weight = min(np.count_nonzero(found.effects.effect) / _ENOUGH_CASES, 1)
-            _blend(kind, fit_tree(kind.features, kind.sums), weight)
-    for sizes in dict.fromkeys(kind.sizes for kind in kinds if not kind.shape.any()):
-        family = [at for at, kind in enumerate(kinds) if kind.sizes == sizes]
-        features = [kinds[at].features for at in family]
-        fitted = fit_tree(np.vstack(features), np.vstack([kinds[at].sums for at in family]))
-        for at, part in zip(
-            family, np.split(fitted, np.cumsum(list(map(len, features)))), strict=False
-        ):
-            if not kinds[at].shape.any():
-                _blend(kinds[at], part)
+class _Family:
+    """Kinds whose states and actions have the same sizes, and so may mean the same."""
+
+    def __init__(self, kinds: dict[int, Kind]) -> None:
+        self._kinds, features = kinds, np.vstack([kind.features for kind in kinds.values()])
+        firsts, self._groups = distinct(*features.T)
+        self._features = features[firsts]
+
+    def reshape(self, findings: Sequence[Findings]) -> None:
+        """Blend in what the experiments show. A kind that met few effects goes by its family."""
+        cases = {at: np.count_nonzero(findings[at].effects.effect) for at in self._kinds}
+        if not any(cases.values()):
+            return
+        for at, kind in self._kinds.items():
+            # Until there is a shape the plans stay the same, and so the rounds' evidence adds up.
+            kind.sums = findings[at].by_move(len(kind.shape)) + kind.sums * (not kind.shape.any())
+            if cases[at] >= _ENOUGH_CASES and len(self._kinds) > 1:
+                _blend(kind, fit_tree(kind.features, kind.sums))
+        sums = np.vstack([kind.sums for kind in self._kinds.values()])
+        pooled = np.stack([totals(self._groups, column) for column in sums.T], axis=1)
+        fitted, low = fit_tree(self._features, pooled)[self._groups], 0
+        for at, kind in self._kinds.items():
+            part, low = fitted[low : low + len(kind.shape)], low + len(kind.shape)
+            if cases[at] < _ENOUGH_CASES or len(self._kinds) == 1 or not kind.shape.any():
+                _blend(kind, part, min(sum(cases.values()) / _ENOUGH_CASES, 1))
 
 
 def _blend(kind: Kind, fitted: Floats, weight: float = 1.0) -> None:

@@ -30,6 +30,7 @@ _FIRST_ROUNDS, _ROUNDS = 4, 10
 _MOST_STEPS = 500_000  # played in one round
 _NUMBERS_AT_ONCE = 1_000_000
 _WORK_PER_KIND, _WORK_PER_MOVE = 2_500_000, 1000  # in revising its prices
+_WORK_PER_OUTCOME, _FEW_KINDS = 100, 4  # in solving a kind, at each step; and always affordable
 _KEPT_CONTEXTS = 2000
 _SCALE_STEP = 1.3  # Pieces of a kind share a solution if their scales are about this close.
 _RARE = 8
@@ -44,6 +45,7 @@ class SeparateGuide:
     independent: bool  # whether no experiment showed one piece to affect another
     largest_effect: float  # of one piece on the rest, in one step
     has_rare_loss: bool  # whether that effect dwarfs the returns' usual differences
+    tolerance: float  # how far apart the pieces of a kind may be
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "SeparateGuide":
         return self
@@ -51,7 +53,8 @@ class SeparateGuide:
     def __str__(self) -> str:
         kinds = len({id(each.local) for each in self.solved})
         tied = "that are independent" if self.independent else "that may affect each other"
-        return f"{len(self.pieces)} pieces of {kinds} kind{'s' * (kinds > 1)}, {tied}"
+        rough = f" (alike to within about {self.tolerance:.0%})" if self.tolerance else ""
+        return f"{len(self.pieces)} pieces of {kinds} kind{'s' * (kinds > 1)}{rough}, {tied}"
 
 
 class _Round(NamedTuple):
@@ -90,6 +93,7 @@ def make_separate_guide(
         backdrop=best.contexts.states[:100].copy(),
         largest_effect=maker.largest_effect,
         independent=all_owned and not shifted and maker.largest_effect == 0,
+        tolerance=maker.tolerance,
         has_rare_loss=bool(0 < _RARE * best.returns.std() < maker.largest_effect),
     )
 
@@ -114,7 +118,7 @@ class _Maker:
         self._prober, self._horizon, self._random = prober, horizon, random
         self.tallier = Tallier(prober, found, max_cycles, random)
         self._seeds = fresh_seeds(random, _MOST_STEPS // horizon + 1)  # the same in every round
-        self.largest_effect = 0.0
+        self.largest_effect = self.tolerance = 0.0
 
     def design(self, rough: Sequence[Tally], effort: Effort) -> tuple[int, int]:
         """How many pieces to overwrite at once, the fewer the truer, and the samples for a row."""
@@ -147,7 +151,7 @@ class _Maker:
     def negotiate(
         self, tallies: Sequence[Tally], contexts: Contexts, effort: Effort, n_rounds: int
     ) -> list[_Round]:
-        kinds = self._kinds(tallies, contexts)
+        kinds = self._kinds(tallies, contexts, effort.left / (n_rounds + 2))
         prices, rounds = Prices(kinds, self._horizon), list[_Round]()
         at_stake = np.zeros(self._horizon)
         for number in range(n_rounds):
@@ -186,13 +190,17 @@ class _Maker:
         best = max(others, key=lambda each: _lead(each.returns, last.returns))
         return best if _lead(best.returns, last.returns) > 0 else last
 
-    def _kinds(self, tallies: Sequence[Tally], contexts: Contexts) -> list[Kind]:
+    def _kinds(self, tallies: Sequence[Tally], contexts: Contexts, work: float) -> list[Kind]:
+        """No more, if it can be helped, than the `work` of a round can solve."""
         prober, model, kinds = self._prober, self._prober.model, []
         shapes = [
             (piece.sizes(model), piece.action_sizes(model), piece.observation_sizes(model))
             for piece in prober.pieces
         ]
-        for members in kinds_of(tallies, shapes):
+        outcomes = float(np.mean([len(tally.steps.row) for tally in tallies]))
+        most = work / (_WORK_PER_KIND + _WORK_PER_OUTCOME * outcomes * self._horizon)
+        groups, self.tolerance = kinds_of(tallies, shapes, max(most, _FEW_KINDS))
+        for members in groups:
             tally = pool_tallies([tallies[piece] for piece in members])
             local = local_problem(prober, members[0], tally, contexts)
             kinds.append(Kind(prober, members, tally, local))
@@ -226,8 +234,7 @@ class _Maker:
         seeds = self._seeds[: max(effort.affords(each), 20)]
         width = len(prober.model.state_sizes) + prober.model.n_agents
         at_once = max(1, int(min(_NUMBERS_AT_ONCE / (horizon * width), 1e8 / each)))
-        shares = np.array([len(kind.members) for kind in kinds]).cumsum() / n_pieces
-        returns, effects = [], [list[Findings]() for _ in kinds]
+        returns, findings = [], list[list[Findings]]()
         for low in range(0, len(seeds), at_once):
             played = play_team(prober, graph, seeds[low : low + at_once], horizon)
             effort.spend(each * len(played.returns))
@@ -238,11 +245,11 @@ class _Maker:
                 at_stake[:] = _later_rewards(
                     played.steps, played.rewards - played.own.mean(axis=1), prober, horizon
                 )
-            order = self._random.permutation(played.used)
-            parts = np.split(order, (shares[:-1] * played.used).astype(int))
-            for kind, rows, found in zip(kinds, parts, effects, strict=False):
-                found.append(measure_effects(prober, kind, played, rows, at_stake, self._random))
-        return _Round(solved, np.concatenate(returns), contexts), list(map(pool_findings, effects))
+            if kinds:
+                findings.append(measure_effects(prober, kinds, played, at_stake, self._random))
+        return _Round(solved, np.concatenate(returns), contexts), list(
+            map(pool_findings, zip(*findings, strict=True))
+        )
 
 
 def _later_rewards(steps: Longs, rewards: Floats, prober: Prober, horizon: int) -> Floats:
