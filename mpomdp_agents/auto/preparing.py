@@ -12,8 +12,9 @@ from mpomdp_agents.auto.effort import SECOND, Effort, UnfitError, measure_slowne
 from mpomdp_agents.auto.methods import MadeGuide, Preparation, Search, Solved
 from mpomdp_agents.auto.online import Tuning, build_search
 from mpomdp_agents.auto.pieces.probing import MAX_CODES
+from mpomdp_agents.auto.pieces.rehearsal import Rehearsal
 from mpomdp_agents.auto.pieces.separate import make_separate_guide
-from mpomdp_agents.auto.pieces.separate_policy import Pieces
+from mpomdp_agents.auto.pieces.separate_policy import Pieces, SeparatePolicy
 from mpomdp_agents.auto.pieces.sites import make_site_guide
 from mpomdp_agents.auto.pieces.solving import MAX_HORIZON
 from mpomdp_agents.auto.pieces.structure import separate_pieces, shared_sites
@@ -37,7 +38,7 @@ _SEED = 0  # A preparation serves every episode, so it cannot depend on any one'
 _TRIAL_SHARE = 0.04  # of a search's usual budget
 _SIMULATED_SHARE = 0.7  # A search's steps need no tallying, which `step_cost` includes.
 _SEARCH_OVERHEAD, _WORK_PER_TERM = 400_000, 20
-_REHEARSALS, _ENOUGH_CHANGES = 12, 2
+_REHEARSALS = 12
 _DEPTHS, _CURIOSITIES = (3, 1), (0.4, 0.0, 0.15, 1.0)
 
 
@@ -88,7 +89,7 @@ class _Preparer:
         self._reasons: list[str] = []
         self._spread = 0.0
         self._numbering: Numbering | None = None
-        self._reserve = effort.share(0.08)
+        self._reserve = effort.share(0.12)
 
     def run(self) -> Preparation:
         blocks = self._model.state_blocks
@@ -110,7 +111,8 @@ class _Preparer:
         else:
             chosen = self._against_search(guide)
             if isinstance(chosen, Pieces) and not chosen.guide.independent:
-                chosen = self._with_reconciling(chosen)
+                with self._noting("The pieces' choices are not checked against each other"):
+                    chosen = self._with_reconciling(chosen)
         return Preparation(chosen, guide, tuple(self._reasons), self._numbering)
 
     @contextlib.contextmanager
@@ -239,17 +241,17 @@ class _Preparer:
         return hold_trial(self._runtime, entrants, effort, self._random, margin, self._spread)
 
     def _with_reconciling(self, pieces: Pieces) -> Pieces:
-        """It is left off where it would only cost time."""
-        policy = Pieces(pieces.guide, math.inf).policy(self._model, self._max_cycles, _SEED, {})
-        assert policy.reconciler is not None
-        entrant = Entrant(policy, 4 * pieces.decision_cost(), policy.reconciler.step_cost)
+        """It is left off unless it is seen to pay."""
+        policy = SeparatePolicy(pieces.guide, self._model, self._max_cycles, _SEED)
+        policy.reconciler = rehearsal = Rehearsal(pieces.guide, self._runtime, self._reserve)
+        entrant = Entrant(policy, 4 * pieces.decision_cost(), rehearsal.step_cost)
         for _ in range(_REHEARSALS):
             if self._reserve.left > 0:
                 play_episode(self._runtime, entrant, draw_seed(self._random), _SEED, self._reserve)
-        if len(gaps := policy.reconciler.overruled) < _ENOUGH_CHANGES:
+        if not rehearsal.pays():
             return pieces
         self._reasons.append("Each decision checks the pieces' choices against each other.")
-        return Pieces(pieces.guide, 3 * max(gaps) + 1e-9)
+        return Pieces(pieces.guide, 3 * rehearsal.largest_gap + 1e-9)
 
     def _entrant(self, method: MadeGuide | Search) -> Entrant:
         model, max_cycles = self._model, self._max_cycles

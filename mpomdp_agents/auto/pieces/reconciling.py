@@ -5,7 +5,6 @@ crew can be in one place only, and a call-out is paid for once. So a change of o
 is played through sampled states, and judged by the reward and by what the plans expect afterwards.
 """
 
-import collections
 import math
 import time
 from collections.abc import Sequence
@@ -22,12 +21,14 @@ from mpomdp_agents.auto.pieces.probing import (
     Contexts,
     Prober,
     Probes,
+    digits_of,
     fresh_seeds,
 )
 from mpomdp_agents.auto.pieces.separate import SeparateGuide
 from mpomdp_agents.auto.pieces.tallying import MASKS
-from mpomdp_envs.compiled import Floats
+from mpomdp_envs.compiled import Floats, IntMatrix
 from mpomdp_envs.compiled.structs import LongMatrix, Longs
+from mpomdp_envs.model import Model
 from mpomdp_envs.runtime import Runtime
 
 _WORK = 0.1 * SECOND
@@ -35,6 +36,21 @@ _WORK_PER_BATCH = 150_000
 _SAMPLES = (48, 256, 2048)  # A change gets the next number only while its worth is in doubt.
 _CLEAR, _HOPELESS = 2.5, 1.0  # standard errors
 _ROUNDING = 1e-9
+
+
+def draw_states(
+    guide: SeparateGuide,
+    model: Model,
+    beliefs: Sequence[PieceBelief],
+    count: int,
+    random: np.random.Generator,
+) -> IntMatrix:
+    """Whole states, in which the pieces are independent."""
+    states = np.resize(guide.backdrop, (count, guide.backdrop.shape[1]))
+    for piece, solved, belief in zip(guide.pieces, guide.solved, beliefs, strict=True):
+        codes = draw_codes(solved.local, belief, count, random)
+        states[:, list(piece.entries)] = digits_of(codes, piece.sizes(model))
+    return states
 
 
 class Reconciler:
@@ -47,7 +63,6 @@ class Reconciler:
         is_timed: bool,
     ) -> None:
         self.guide, self._runtime, self._reach = guide, runtime, reach
-        self.overruled: collections.deque[float] = collections.deque(maxlen=100)  # the last gaps
         self._made: Prober | None = None
         affordable = _WORK / self.prober.cost(2 * len(guide.pieces))
         self.step_cost = _WORK / affordable + _WORK_PER_BATCH / (2 * _SAMPLES[0])
@@ -87,14 +102,13 @@ class Reconciler:
         if not changes:
             return 0
         check = _Check(self, beliefs, stage, len(values), random)
-        for gap, piece, action in changes:
+        for _, piece, action in changes:
             if time.perf_counter() >= deadline or not check.affords(0):
                 break
             changed = choices.copy()
             changed[piece] = action
             if check.prefers(changed, choices):
                 choices[piece] = action
-                self.overruled.append(gap)
         return check.steps
 
 

@@ -247,9 +247,8 @@ class _Maker:
                 )
             if kinds:
                 findings.append(measure_effects(prober, kinds, played, at_stake, self._random))
-        return _Round(solved, np.concatenate(returns), contexts), list(
-            map(pool_findings, zip(*findings, strict=True))
-        )
+        by_kind = list(map(pool_findings, zip(*findings, strict=True)))
+        return _Round(solved, np.concatenate(returns), contexts), by_kind
 
 
 def _later_rewards(steps: Longs, rewards: Floats, prober: Prober, horizon: int) -> Floats:

@@ -12,13 +12,12 @@ from mpomdp_agents.auto.pieces.piece_belief import (
     SHOWN_STATES,
     PieceBelief,
     belief_over,
-    draw_codes,
     first_belief,
     next_belief,
     unreached,
 )
-from mpomdp_agents.auto.pieces.probing import codes_of, digits_of, observed_entries
-from mpomdp_agents.auto.pieces.reconciling import Reconciler
+from mpomdp_agents.auto.pieces.probing import codes_of, observed_entries
+from mpomdp_agents.auto.pieces.reconciling import Reconciler, draw_states
 from mpomdp_agents.auto.pieces.separate import SeparateGuide
 from mpomdp_agents.auto.pieces.solving import stage_of
 from mpomdp_agents.auto.pieces.tallying import joint_mask
@@ -98,12 +97,7 @@ class SeparatePolicy(Policy):
         if not self._beliefs:
             raise RuntimeError("there is no belief before the episode's first decision")
         random = own_generator(0)  # Looking must not change what the policy does next.
-        states = np.resize(self._guide.backdrop, (SHOWN_STATES, self._guide.backdrop.shape[1]))
-        for piece, local, belief in zip(
-            self._guide.pieces, self._locals, self._beliefs, strict=True
-        ):
-            codes = draw_codes(local, belief, SHOWN_STATES, random)
-            states[:, list(piece.entries)] = digits_of(codes, piece.sizes(self.model))
+        states = draw_states(self._guide, self.model, self._beliefs, SHOWN_STATES, random)
         return Belief(self._runtime.decode(states), np.full(SHOWN_STATES, 1 / SHOWN_STATES))
 
     @belief.setter

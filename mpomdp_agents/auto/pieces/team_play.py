@@ -94,6 +94,7 @@ def _play(
     layout: Layout,
     graph: PlanGraph,
     seeds: Longs,
+    starts: IntMatrix,
     horizon: int,
     plans: Ints,
     allowed: BoolMatrix,
@@ -102,8 +103,11 @@ def _play(
     rules, rng, outcome = layout.rules, layout.rng, layout.outcome
     for episode in range(len(seeds)):
         rng.state, weight = seeds[episode], 1.0
-        sample_start(rules, rng, layout.successor)
-        observe_start(rules, layout.successor, outcome.observations)
+        if len(starts):
+            copy(layout.successor, starts[episode])
+        else:
+            sample_start(rules, rng, layout.successor)
+            observe_start(rules, layout.successor, outcome.observations)
         copy(plans, graph.roots)
         for now in range(horizon):
             row = played.used
@@ -114,7 +118,7 @@ def _play(
                 plans[piece] = _next_plan(graph, plans[piece], seen)
                 choice = graph.action[plans[piece]]
                 set_from_index(layout.agents, piece, rules.n_actions, choice, actions)
-            if rules.mask:
+            if rules.mask and (now > 0 or len(starts) == 0):
                 fill_mask(rules, outcome.observations, allowed)
                 for agent in range(len(actions)):
                     if not allowed[agent, actions[agent]]:
@@ -131,8 +135,13 @@ def _play(
                 break
 
 
-def play_team(prober: Prober, graph: PlanGraph, seeds: Longs, horizon: int) -> Played:
-    """One episode for each seed. Other plans meet the same noise under the same seed."""
+def play_team(
+    prober: Prober, graph: PlanGraph, seeds: Longs, horizon: int, starts: IntMatrix | None = None
+) -> Played:
+    """One episode for each seed. Other plans meet the same noise under the same seed.
+
+    From given `starts` nothing has been observed, so each root must have a single edge.
+    """
     model, count, n_pieces = prober.model, len(seeds) * horizon, len(prober.pieces)
     played = Played(
         states=np.empty((count, len(model.state_sizes)), np.int32),
@@ -145,7 +154,10 @@ def play_team(prober: Prober, graph: PlanGraph, seeds: Longs, horizon: int) -> P
         returns=np.zeros(len(seeds)),
     )
     allowed = np.empty((model.n_agents, max(model.n_actions)), np.bool_)
-    _play(prober.layout, graph, seeds, horizon, np.empty(n_pieces, np.int32), allowed, played)
+    starts = played.states[:0] if starts is None else starts
+    _play(
+        prober.layout, graph, seeds, starts, horizon, np.empty(n_pieces, np.int32), allowed, played
+    )
     for name in ("states", "actions", "seeds", "steps", "rewards", "own", "ended"):
         setattr(played, name, getattr(played, name)[: played.used])
     return played

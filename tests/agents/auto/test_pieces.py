@@ -12,13 +12,16 @@ import mpomdp_envs
 from mpomdp_agents.auto.effort import SECOND, Effort
 from mpomdp_agents.auto.pieces.backups import best_plan
 from mpomdp_agents.auto.pieces.drift import pool_drift
+from mpomdp_agents.auto.pieces.effects import Kind, measure_effects
+from mpomdp_agents.auto.pieces.likeness import kinds_of
+from mpomdp_agents.auto.pieces.local import local_problem
 from mpomdp_agents.auto.pieces.probing import Piece, Prober
 from mpomdp_agents.auto.pieces.regression import fit_tree
-from mpomdp_agents.auto.pieces.separate import make_separate_guide
+from mpomdp_agents.auto.pieces.separate import _Maker, _Round, make_separate_guide
 from mpomdp_agents.auto.pieces.separate_policy import Pieces
 from mpomdp_agents.auto.pieces.structure import separate_pieces, shared_sites
 from mpomdp_agents.auto.pieces.survey import survey
-from mpomdp_agents.auto.pieces.tallying import MASKS, Counts, Tally
+from mpomdp_agents.auto.pieces.tallying import MASKS, Counts, Tallier, Tally
 from mpomdp_agents.auto.pieces.team_play import plan_graph, play_team
 
 WEAR = (0.1, 0.3, 0.1, 0.3, 0.1)
@@ -175,3 +178,39 @@ def test_a_site_s_drift_is_pooled_over_the_choices_that_leave_it_alone():
     pooled, moving = pool_drift(tally, 2, 3, 0, np.zeros(3, bool))
     assert moving.tolist() == [2]
     assert pooled.steps.times == pytest.approx([890, 110, 890, 110, 1000])
+
+
+def test_similar_pieces_share_a_solution_only_when_there_are_too_many_kinds():
+    model = lamps((0.1, 0.13, 0.1, 0.6, 0.63, 0.6))
+    found, random = surveyed(model), np.random.default_rng(0)
+    tallier = Tallier(Prober(model.bind(), separate_pieces(model, found)), found, 6, random)
+    tallies = tallier.tally(range(6), found.contexts, 20_000, Effort(5 * SECOND))
+    assert kinds_of(tallies, [0] * 6, 4) == ([[0, 2], [1], [3, 5], [4]], 0)
+    kinds, tolerance = kinds_of(tallies, [0] * 6, 2)
+    assert kinds == [[0, 1, 2], [3, 4, 5]] and 0 < tolerance < 0.1
+    assert kinds_of(tallies, [0] * 6, 1)[0] == kinds  # Those two are too far apart to share.
+
+
+def test_a_closer_look_shows_which_move_has_a_rare_effect():
+    # Under 2% of steps have exactly one other dead lamp, and only then does a dead one cost 1.
+    model, random = lamps((0.0,) * 18, darkness=0.0, blackout=1.0), np.random.default_rng(0)
+    guide, found = made(model, 0.5), surveyed(model)
+    prober = Prober(model.bind(), guide.pieces)
+    tally = Tallier(prober, found, 6, random).tally([0], found.contexts, 50, Effort(SECOND))[0]
+    kind = Kind(prober, list(range(18)), tally, local_problem(prober, 0, tally, found.contexts))
+    played = play_team(prober, plan_graph(guide.solved), random.integers(2**62, size=4000), 1)
+    (findings,) = measure_effects(prober, [kind], played, np.zeros(1), random)
+    assert 0 < np.count_nonzero(findings.effects.effect) < 80
+    fitted = fit_tree(kind.features, findings.by_move(len(kind.shape)))
+    is_dead = kind.features[:, 4]
+    assert fitted == pytest.approx(fitted.max() - is_dead, abs=0.06)
+
+
+def test_an_earlier_round_s_plans_are_kept_if_they_earn_more():
+    model = lamps(WEAR, darkness=0.0, blackout=30.0)
+    careful, careless = made(model), made(lamps(WEAR, darkness=0.0))
+    found = surveyed(model)
+    maker = _Maker(Prober(model.bind(), careful.pieces), found, 6, np.random.default_rng(0))
+    maker.largest_effect = 30.0
+    rounds = [_Round(each.solved, np.zeros(1), found.contexts) for each in (careful, careless)]
+    assert maker.choose(rounds, Effort(0.1 * SECOND)).solved == careful.solved

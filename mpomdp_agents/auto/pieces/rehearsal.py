@@ -1,0 +1,93 @@
+"""Whether reconciling pays, measured on the simulator.
+
+It looks one step ahead and trusts the plans' values after that, which can mislead it. Whole
+episodes are too noisy to show this in time. So at each decision that it changes, both choices are
+played to the end from the same sampled states. Those advantages add up to the gain in return.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpomdp_agents.auto.effort import Effort
+from mpomdp_agents.auto.pieces.backups import best_plan, follow
+from mpomdp_agents.auto.pieces.piece_belief import PieceBelief
+from mpomdp_agents.auto.pieces.probing import fresh_seeds
+from mpomdp_agents.auto.pieces.reconciling import Reconciler, draw_states
+from mpomdp_agents.auto.pieces.separate import SeparateGuide
+from mpomdp_agents.auto.pieces.team_play import PlanGraph, plan_graph, play_team
+from mpomdp_envs.compiled import Floats
+from mpomdp_envs.compiled.structs import Longs
+from mpomdp_envs.runtime import Runtime
+
+_WORK = 25_000_000  # for one decision
+_FEWEST_STATES, _MOST_STATES = 20, 1000
+_FEWEST_CHANGES = 2
+_CLEAR = 1.0  # standard errors
+
+
+class Rehearsal(Reconciler):
+    """A reconciler that considers every change, and records what those that it makes are worth."""
+
+    def __init__(self, guide: SeparateGuide, runtime: Runtime, effort: Effort) -> None:
+        super().__init__(guide, runtime, math.inf, None, False)
+        self._graph, self._effort = plan_graph(guide.solved), effort
+        self._horizon = len(guide.solved[0].plans.weights)
+        self._advantages: list[float] = []
+        self.largest_gap = 0.0  # by which a piece's plans preferred a choice that was changed
+
+    def pays(self) -> bool:
+        if (count := len(self._advantages)) < _FEWEST_CHANGES:
+            return False
+        error = np.std(self._advantages, ddof=1) / math.sqrt(count)
+        return bool(np.mean(self._advantages) > _CLEAR * error)
+
+    def improve(
+        self,
+        choices: Longs,
+        values: Sequence[Floats],
+        beliefs: Sequence[PieceBelief],
+        stage: int,
+        deadline: float,
+        random: np.random.Generator,
+    ) -> int:
+        before, prober, left = choices.copy(), self.prober, self._horizon - stage
+        steps = super().improve(choices, values, beliefs, stage, deadline, random)
+        if (choices != before).any():
+            gaps = (own.max() - own[choice] for own, choice in zip(values, choices, strict=True))
+            self.largest_gap = max(self.largest_gap, *gaps)
+            each = 2 * left * prober.cost(len(choices) // 3)
+            count = int(np.clip(_WORK / each, _FEWEST_STATES, _MOST_STATES))
+            states = draw_states(self.guide, prober.model, beliefs, count, random)
+            seeds = fresh_seeds(random, count)
+            with prober.mixing():
+                changed, held = (
+                    play_team(prober, self._from(beliefs, own, stage), seeds, left, states).returns
+                    for own in (choices, before)
+                )
+            self._advantages.append(float((changed - held).mean()))
+            self._effort.spend(each * count)
+        return steps
+
+    def _from(self, beliefs: Sequence[PieceBelief], choices: Longs, stage: int) -> PlanGraph:
+        """The plans, behind two more for each piece: a root, and one that makes its choice."""
+        graph, counts, seen, targets = self._graph, list[int](), list[int](), list[int]()
+        for piece, (solved, belief) in enumerate(zip(self.guide.solved, beliefs, strict=True)):
+            moves, after = solved.local.moves, np.empty_like(belief.chances)
+            choice = belief.known * solved.local.shape[1] + choices[piece]
+            branches = range(*moves.first_branch[choice : choice + 2])
+            counts += [1, len(branches)]
+            seen += [0, *moves.seen[branches.start : branches.stop]]
+            targets.append(len(graph.action) + 2 * piece + 1)
+            for branch in branches:
+                follow(moves, branch, belief.chances, after)
+                plan = best_plan(solved.plans, stage + 1, moves.target[branch], after)[0]
+                targets.append(graph.roots[piece] - solved.plans.used + max(plan, 0))
+        return PlanGraph(
+            roots=len(graph.action) + 2 * np.arange(len(choices)),
+            action=np.append(graph.action, choices.repeat(2)),
+            first_edge=np.append(graph.first_edge, graph.first_edge[-1] + np.cumsum(counts)),
+            seen=np.append(graph.seen, seen),
+            target=np.append(graph.target, targets),
+        )
