@@ -24,21 +24,24 @@ def idle(env):
     return lambda observations: actions
 
 
-def scores(model, planners, episodes):
+def scores(model, planners, episodes, seed=0):
     """Yield each planner's name and evaluation, on the same episodes."""
     unguided = dataclasses.replace(model, guide=None)
     runs = [("expert", model, "guide"), ("idle", unguided, "blind" if model.blind else idle)]
     for name, given, planner in runs + [(name, unguided, name) for name in planners]:
-        yield name, mpomdp_agents.evaluate(given, planner, episodes=episodes, seed=0)
+        yield (
+            name,
+            mpomdp_agents.evaluate(given, planner, episodes=episodes, seed=seed, progress=False),
+        )
 
 
-def compare(model, planners, episodes):
+def compare(model, planners, episodes, seed):
     if "auto" in planners:
         began = time.process_time()
         print(mpomdp_agents.make("auto", dataclasses.replace(model, guide=None)).explanation)
         print(f"Making it took {time.process_time() - began:.1f} s of CPU.")
     expert = None
-    for name, result in scores(model, planners, episodes):
+    for name, result in scores(model, planners, episodes, seed):
         expert = expert or result
         leads = result.returns - expert.returns
         print(
@@ -54,13 +57,14 @@ def main():
     parser.add_argument("sizes", nargs="*", type=int, help="the first arguments of its `build`")
     parser.add_argument("--planners", nargs="*", default=["random", "auto"])
     parser.add_argument("--episodes", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=500, help="nothing was tuned on this one")
     arguments = parser.parse_args()
     if arguments.problem == "MARS":
         options = zip(("n_agents", "size", "n_rocks"), arguments.sizes, strict=False)
         model = mpomdp_envs.make("MARS", **dict(options)).model
     else:
         model = importlib.import_module(arguments.problem).build(*arguments.sizes)
-    compare(model, arguments.planners, arguments.episodes)
+    compare(model, arguments.planners, arguments.episodes, arguments.seed)
 
 
 if __name__ == "__main__":

@@ -39,6 +39,7 @@ _TRIAL_SHARE = 0.04  # of a search's usual budget
 _SIMULATED_SHARE = 0.7  # A search's steps need no tallying, which `step_cost` includes.
 _SEARCH_OVERHEAD, _WORK_PER_TERM = 400_000, 20
 _REHEARSALS = 12
+_FULL_SEARCH = 1.5  # times the lead of a brief one
 _DEPTHS, _CURIOSITIES = (3, 1), (0.4, 0.0, 0.15, 1.0)
 
 
@@ -87,7 +88,7 @@ class _Preparer:
         self._is_tunable = uses_terms and term_scopes(model) is not None
         self._guides: list[MadeGuide] = []
         self._reasons: list[str] = []
-        self._spread = 0.0
+        self._spread = self._search_lead = 0.0
         self._numbering: Numbering | None = None
         self._reserve = effort.share(0.12)
 
@@ -110,9 +111,9 @@ class _Preparer:
             chosen = guide  # The pieces' optima add up to the team's.
         else:
             chosen = self._against_search(guide)
-            if isinstance(chosen, Pieces) and not chosen.guide.independent:
-                with self._noting("The pieces' choices are not checked against each other"):
-                    chosen = self._with_reconciling(chosen)
+        if isinstance(guide, Pieces) and not guide.guide.independent:
+            with self._noting("The pieces' choices are not checked against each other"):
+                chosen = self._reconciled(guide, chosen) or chosen
         return Preparation(chosen, guide, tuple(self._reasons), self._numbering)
 
     @contextlib.contextmanager
@@ -209,6 +210,7 @@ class _Preparer:
         """Whether the guide wins."""
         verdict = self._trial([guide, search], self._effort.share(share), 1)
         wins = verdict.winner == 0 and (verdict.is_decided or not decisively)
+        self._search_lead = verdict.lead(1, 0)
         if wins or not decisively:
             self._reasons.append(
                 f"{guide.name!r} was tried against a brief search: {verdict.describe(0, 1)}."
@@ -240,17 +242,21 @@ class _Preparer:
         entrants = list(map(self._entrant, methods))
         return hold_trial(self._runtime, entrants, effort, self._random, margin, self._spread)
 
-    def _with_reconciling(self, pieces: Pieces) -> Pieces:
-        """It is left off unless it is seen to pay."""
+    def _reconciled(self, pieces: Pieces, chosen: MadeGuide | Search) -> Pieces | None:
+        """None unless checking their choices is seen to pay, and to make up for a search's lead."""
         policy = SeparatePolicy(pieces.guide, self._model, self._max_cycles, _SEED)
         policy.reconciler = rehearsal = Rehearsal(pieces.guide, self._runtime, self._reserve)
         entrant = Entrant(policy, 4 * pieces.decision_cost(), rehearsal.step_cost)
         for _ in range(_REHEARSALS):
             if self._reserve.left > 0:
                 play_episode(self._runtime, entrant, draw_seed(self._random), _SEED, self._reserve)
-        if not rehearsal.pays():
-            return pieces
-        self._reasons.append("Each decision checks the pieces' choices against each other.")
+        needed = _FULL_SEARCH * max(self._search_lead, 0) if isinstance(chosen, Search) else 0
+        if (gain := rehearsal.least_gain()) <= needed:
+            return None
+        self._reasons.append(
+            "Each decision checks the pieces' choices against each other, which adds about "
+            f"{gain:.2g} or more."
+        )
         return Pieces(pieces.guide, 3 * rehearsal.largest_gap + 1e-9)
 
     def _entrant(self, method: MadeGuide | Search) -> Entrant:

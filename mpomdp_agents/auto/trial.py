@@ -30,6 +30,11 @@ class Verdict(NamedTuple):
     returns: list[list[float]]  # by entrant, for as long as it ran
     is_decided: bool = False  # whether all others dropped out
 
+    def lead(self, one: int, other: int) -> float:
+        """In the episodes that both played."""
+        pairs = zip(self.returns[one], self.returns[other], strict=False)
+        return float(np.mean([first - second for first, second in pairs] or 0))
+
     def describe(self, one: int, other: int) -> str:
         count = min(len(self.returns[one]), len(self.returns[other]))
         if count < _FEWEST:

@@ -23,7 +23,7 @@ from mpomdp_envs.runtime import Runtime
 
 _WORK = 25_000_000  # for one decision
 _FEWEST_STATES, _MOST_STATES = 20, 1000
-_FEWEST_CHANGES = 2
+_FEWEST_CHANGES = 3
 _CLEAR = 1.0  # standard errors
 
 
@@ -34,14 +34,16 @@ class Rehearsal(Reconciler):
         super().__init__(guide, runtime, math.inf, None, False)
         self._graph, self._effort = plan_graph(guide.solved), effort
         self._horizon = len(guide.solved[0].plans.weights)
-        self._advantages: list[float] = []
+        self._advantages: list[float] = []  # discounted to the episode's start
+        self._episodes = 0
         self.largest_gap = 0.0  # by which a piece's plans preferred a choice that was changed
 
-    def pays(self) -> bool:
+    def least_gain(self) -> float:
+        """In an episode's return, after the benefit of the doubt."""
         if (count := len(self._advantages)) < _FEWEST_CHANGES:
-            return False
-        error = np.std(self._advantages, ddof=1) / math.sqrt(count)
-        return bool(np.mean(self._advantages) > _CLEAR * error)
+            return 0.0
+        error = np.std(self._advantages, ddof=1) * math.sqrt(count)
+        return float(sum(self._advantages) - _CLEAR * error) / self._episodes
 
     def improve(
         self,
@@ -54,6 +56,7 @@ class Rehearsal(Reconciler):
     ) -> int:
         before, prober, left = choices.copy(), self.prober, self._horizon - stage
         steps = super().improve(choices, values, beliefs, stage, deadline, random)
+        self._episodes += stage == 0
         if (choices != before).any():
             gaps = (own.max() - own[choice] for own, choice in zip(values, choices, strict=True))
             self.largest_gap = max(self.largest_gap, *gaps)
@@ -66,7 +69,7 @@ class Rehearsal(Reconciler):
                     play_team(prober, self._from(beliefs, own, stage), seeds, left, states).returns
                     for own in (choices, before)
                 )
-            self._advantages.append(float((changed - held).mean()))
+            self._advantages.append(prober.model.discount**stage * float((changed - held).mean()))
             self._effort.spend(each * count)
         return steps
 

@@ -17,6 +17,9 @@ from places import ROOT, SUPPORT
 import mpomdp_agents
 import mpomdp_envs
 from mpomdp_agents.auto import store
+from mpomdp_agents.auto.effort import Effort
+from mpomdp_agents.auto.pieces.piece_belief import PieceBelief
+from mpomdp_agents.auto.pieces.rehearsal import Rehearsal
 
 BRIEF = 0.14
 TIGER = ROOT / "examples/models/tiger.pomdp"
@@ -116,6 +119,24 @@ def test_pieces_take_turns_where_acting_at_once_costs_more():
     model = lamps(overtime=30.0, darkness=6.0, max_cycles=10)
     checked, alone = (returns(model, name, 12, prepare=0.4) for name in ("auto", "auto-guide"))
     assert checked.mean() > alone.mean() + 10
+
+
+def test_a_rehearsal_measures_what_taking_turns_gains():
+    # With one step left, two dead lamps: a second replacement saves 6, and costs 4 and overtime.
+    model = lamps((0.0,) * 8, overtime=30.0, darkness=6.0, max_cycles=1)
+    guide = auto(lamps((0.0,) * 8, darkness=6.0, max_cycles=1), prepare=0.2)._guide
+    rehearsal, random = Rehearsal(guide, model.bind(), Effort(0)), np.random.default_rng(0)
+    known = int(guide.solved[0].local.first_known[0])
+    beliefs = [PieceBelief(known, np.eye(2)[int(lamp < 2)]) for lamp in range(8)]
+    values = [
+        solved.action_values(0, *b[:2]) for solved, b in zip(guide.solved, beliefs, strict=True)
+    ]
+    for _ in range(3):
+        choices = np.array([own.argmax() for own in values])
+        assert (choices == REPLACE).sum() == 2
+        rehearsal.improve(choices, values, beliefs, 0, np.inf, random)
+        assert (choices == REPLACE).sum() == 1
+    assert rehearsal.least_gain() == pytest.approx(30 + 4 - 6)
 
 
 def test_a_python_model_with_blocks_and_a_mask_gets_pieces_too():
