@@ -3,7 +3,7 @@
     python examples/unguided/scores.py orchard 9 --planners random auto
 
 Each problem's `guide` is its expert, whose thresholds are the best of a small grid with seed 1000.
-The other planners get the model without it. `MARS 4` takes that problem, with so many rovers.
+The other planners get the model without it. `FFG 64` or `MARS 4` takes a built-in problem.
 """
 
 import argparse
@@ -53,15 +53,15 @@ def compare(model, planners, episodes, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("problem", choices=[*PROBLEMS, "MARS"])
+    parser.add_argument("problem", choices=[*PROBLEMS, "FFG", "MARS"])
     parser.add_argument("sizes", nargs="*", type=int, help="the first arguments of its `build`")
     parser.add_argument("--planners", nargs="*", default=["random", "auto"])
     parser.add_argument("--episodes", type=int, default=100)
     parser.add_argument("--seed", type=int, default=500, help="nothing was tuned on this one")
     arguments = parser.parse_args()
-    if arguments.problem == "MARS":
+    if arguments.problem not in PROBLEMS:
         options = zip(("n_agents", "size", "n_rocks"), arguments.sizes, strict=False)
-        model = mpomdp_envs.make("MARS", **dict(options)).model
+        model = mpomdp_envs.make(arguments.problem, **dict(options)).model
     else:
         model = importlib.import_module(arguments.problem).build(*arguments.sizes)
     compare(model, arguments.planners, arguments.episodes, arguments.seed)

@@ -65,19 +65,25 @@ class Growing(mpomdp_envs.PythonModel):
         return ((state[0] + 1) * actions[0], state[1]), [0], picked + self.shift, False
 
 
-def first_search(shift, seed):
+def grown(shift, **options):
     env = mpomdp_envs.make(Growing(shift))
-    policy = mpomdp_agents.make("auto", env, simulations=1500, particles=10, seed=seed)
-    action = policy(env.reset(seed=0)[0])["agent_0"]
-    assert policy.last_search.values[0,][action,] == policy.last_search.value
-    return action, policy.last_search.value - 4 * shift
+    policy = mpomdp_agents.make("auto", env, simulations=1500, particles=10, seed=0, **options)
+    return policy(env.reset(seed=0)[0]), policy.last_search
 
 
 @pytest.mark.parametrize("shift", [-1024, 1024])
 def test_the_tree_ignores_a_constant_added_to_every_reward(shift):
-    plain, shifted = ([first_search(each, seed) for seed in range(16)] for each in (0, shift))
-    np.testing.assert_allclose(shifted, plain, atol=1e-6)
-    assert max(plain) == (1, pytest.approx(30, abs=3))  # Only some seeds come upon the 30.
+    (actions, plain), (same, shifted) = grown(0), grown(shift)
+    assert (same, shifted.visits) == (actions, plain.visits)
+    assert shifted.value == pytest.approx(plain.value + 4 * shift)
+
+
+@pytest.mark.parametrize("shift", [0, -1024, 1024])
+def test_the_tree_reports_values_with_the_constant_in_them(shift):
+    actions, search = grown(shift, exploration=10)
+    assert actions == {"agent_0": 1}
+    assert search.value == pytest.approx(30 + 4 * shift, abs=3)
+    assert search.values[0,][1,] == search.value
 
 
 def test_a_clear_choice_leaves_most_of_the_budget_unspent():
