@@ -60,13 +60,6 @@ def each_lane(builder: Any, used: Any) -> Iterator[Any]:
     hint_loop(last_block.terminator, *hints)
 
 
-def in_memory(builder: Any, vector: Any) -> Any:
-    """The address of its first lane."""
-    stored = cgutils.alloca_once(builder, vector.type)
-    builder.store(vector, stored)
-    return builder.bitcast(stored, vector.type.element.as_pointer())
-
-
 def load_where(builder: Any, address: Any, mask: Any, otherwise: Any) -> Any:
     kind = otherwise.type
     name = f"llvm.masked.load.v{kind.count}{kind.element.intrinsic_name}.p0"
@@ -105,6 +98,11 @@ def _reading(row: Any, index: Any, *outside: Any) -> Any:
     return None
 
 
+def _reading_one(row: Any, index: Any, outside: Any) -> Any:
+    fits = is_array(row, 1, types.int32) and is_whole(index) and is_whole(outside)
+    return types.int32(row, types.int64, types.int32) if fits else None
+
+
 def _writing(array: Any, index: Any, value: Any) -> Any:
     if index == INDICES and is_array(array, 1, types.int32, types.float64) and is_value(value):
         return types.none(array, INDICES, VALUES)
@@ -116,6 +114,7 @@ def _writing(array: Any, index: Any, value: Any) -> Any:
 
 declare(operator.getitem, _reading)
 declare(lanes.get, _reading)
+declare(lanes.get, _reading_one)
 declare(operator.setitem, _writing)
 
 
@@ -130,6 +129,15 @@ def _read_anywhere(context: Any, builder: Any, signature: Any, arguments: Any) -
     return _read(context, builder, signature.args[0], *arguments)
 
 
+@lower_builtin(lanes.get, types.Array, types.int64, types.int32)
+def _read_one(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    row, index, outside = arguments
+    array = context.make_array(signature.args[0])(context, builder, row)
+    inside = builder.icmp_unsigned("<", index, builder.extract_value(array.shape, 0))
+    address = builder.gep(array.data, [index])
+    return either(builder, inside, lambda: builder.load(address), lambda: outside)
+
+
 @lower_builtin(operator.setitem, types.Array, INDICES, VALUES)
 def _write_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
@@ -141,11 +149,9 @@ def _write_row(context: Any, builder: Any, signature: Any, arguments: Any) -> An
     with builder.if_else(builder.icmp_signed("==", used, LONG(WIDTH)), likely=True) as (full, last):
         with full:
             touching(ENTRIES, builder.store(vector, address, align=4))
-        with last:  # Some processors take long over a masked store.
-            stored = in_memory(builder, vector)
-            with each_lane(builder, used) as lane:
-                target = builder.gep(array.data, [builder.add(first, lane)])
-                touching(ENTRIES, builder.store(builder.load(builder.gep(stored, [lane])), target))
+        with last, each_lane(builder, used) as lane:  # A masked store is slow on some processors.
+            target = builder.gep(array.data, [builder.add(first, lane)])
+            touching(ENTRIES, builder.store(builder.extract_element(vector, lane), target))
     return context.get_dummy_value()
 
 

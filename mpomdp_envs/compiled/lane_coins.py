@@ -18,7 +18,6 @@ from mpomdp_envs.compiled.lane_arrays import (
     check_bounds,
     each_lane,
     either,
-    in_memory,
     is_array,
     load_where,
 )
@@ -31,6 +30,7 @@ from mpomdp_envs.compiled.lane_values import (
     WIDTH,
     LanesType,
     declare,
+    is_value,
     pack,
     spread,
     unpack,
@@ -62,8 +62,9 @@ class _CoinsMethods(templates.AttributeTemplate):
 
     @templates.bound_function("coins.flip")
     def resolve_flip(self, kind: _CoinsType, given: Any, named: Any) -> Any:
-        fits = len(given) == 1 and isinstance(given[0], LanesType) and not named
-        return VALUES(VALUES) if fits else None
+        if named or len(given) != 1 or not is_value(given[0]):
+            return None
+        return VALUES(VALUES) if isinstance(given[0], LanesType) else types.boolean(types.int64)
 
 
 def _making(rng: Any, chances: Any) -> Any:
@@ -101,24 +102,31 @@ def _limits(builder: Any, first: Any, count: Any) -> Any:
     return builder.fptosi(scaled, ir.VectorType(INT, _MOST_CHANCES))
 
 
+@lower_builtin("coins.flip", _CoinsType, types.int64)
+def _flip_one(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind, case = signature.args[0], arguments[1]
+    coins = cgutils.create_struct_proxy(kind)(context, builder, arguments[0])
+    chances = context.make_array(kind.chances)(context, builder, coins.chances)
+    check_bounds(context, builder, builder.extract_value(chances.shape, 0), case, LONG(1))
+    draw = _draw(context, builder, uniform, coins.rng)
+    return builder.fcmp_ordered("<", draw, builder.load(builder.gep(chances.data, [case])))
+
+
 @lower_builtin("coins.flip", _CoinsType, VALUES)
 def _flip(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     kind, (cases, used) = signature.args[0], unpack(builder, arguments[1])
     coins = cgutils.create_struct_proxy(kind)(context, builder, arguments[0])
-    limits, count = unpack(builder, coins.limits)
+    limits, _ = unpack(builder, coins.limits)
 
     def at_once() -> Any:
         return builder.sub(_quick_draws(context, builder, coins), _look_up(builder, limits, cases))
 
     def one_by_one() -> Any:
-        chances = context.make_array(kind.chances)(context, builder, coins.chances).data
         bits = cgutils.alloca_once_value(builder, INT(0))
-        stored = in_memory(builder, cases)
+        stored = builder.bitcast(cgutils.alloca_once_value(builder, cases), INT.as_pointer())
         with each_lane(builder, used) as lane:
             case = builder.sext(builder.load(builder.gep(stored, [lane])), LONG)
-            check_bounds(context, builder, count, case, LONG(1))
-            draw = _draw(context, builder, uniform, coins.rng)
-            happens = builder.fcmp_ordered("<", draw, builder.load(builder.gep(chances, [case])))
+            happens = _flip_one(context, builder, signature, (arguments[0], case))
             bit = builder.shl(builder.zext(happens, INT), builder.trunc(lane, INT))
             builder.store(builder.or_(builder.load(bits), bit), bits)
         return builder.shl(spread(builder, builder.load(bits)), builder.sub(VECTOR(31), RANKS))

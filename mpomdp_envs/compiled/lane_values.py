@@ -15,6 +15,7 @@ from mpomdp_envs.compiled import lanes
 WIDTH = 16
 INT, LONG = ir.IntType(32), ir.IntType(64)
 VECTOR = ir.VectorType(INT, WIDTH)
+_PLAIN_WHERE = types.int64(types.boolean, types.int64, types.int64)
 RANKS = VECTOR(list(range(WIDTH)))
 
 
@@ -166,6 +167,24 @@ _define(
 )
 declare(lanes.total, lambda kind: types.int64(VALUES) if isinstance(kind, LanesType) else None)
 declare(lanes.over, lambda count: LOOP(types.int64) if is_whole(count) else None)
+
+declare(lanes.total, lambda kind: types.int64(types.int64) if is_whole(kind) else None)
+declare(
+    lanes.where,
+    lambda *given: _PLAIN_WHERE if len(given) == 3 and all(map(is_whole, given)) else None,
+)
+
+
+@lower_builtin(lanes.where, *_PLAIN_WHERE.args)
+def _plain_where(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    chosen = builder.select(*arguments)
+    chosen.set_metadata("unpredictable", builder.module.add_metadata([]))  # Often a random draw.
+    return chosen
+
+
+@lower_builtin(lanes.total, types.int64)
+def _plain_total(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return arguments[0]
 
 
 @lower_builtin(lanes.total, VALUES)

@@ -14,6 +14,8 @@ writes. Compiled, a value that depends on the index is sixteen 32-bit integers. 
 
 It cannot decide an `if`: use `where`. Whatever does not depend on the index happens once a turn, so
 the loop must draw only by `coins`, and add up only by `total`. All processors agree on results.
+
+The other functions also work in an ordinary loop, which is quicker for under eight indices.
 """
 
 from typing import Any, NamedTuple

@@ -8,6 +8,7 @@ from mpomdp_envs.compiled.indexing import unsigned
 
 LEFT, RIGHT, NO_SIDE = range(3)
 FLAMES, SIDE = range(2)
+_FEWEST_FOR_VECTORS = 9
 
 
 class FireFighting(Struct):
@@ -57,8 +58,26 @@ def first_observations(params: FireFighting, state: Ints, observations: IntMatri
 def step(
     params: FireFighting, state: Ints, actions: Ints, rng: Rng, next_state: Ints, outcome: Outcome
 ) -> tuple[float, bool]:
+    n_houses, n_agents = len(state), len(actions)
+    if n_houses >= _FEWEST_FOR_VECTORS:  # The same code twice, with another loop.
+        houses, agents = lanes.over(n_houses), lanes.over(n_agents)
+        return _step(params, state, actions, rng, next_state, outcome, houses, agents)
+    return _step(params, state, actions, rng, next_state, outcome, range(n_houses), range(n_agents))
+
+
+@kernel
+def _step(
+    params: FireFighting,
+    state: Ints,
+    actions: Ints,
+    rng: Rng,
+    next_state: Ints,
+    outcome: Outcome,
+    houses: range,
+    agents: range,
+) -> tuple[float, bool]:
     changes, n_levels, total = lanes.coins(rng, params.change_chance), params.n_levels, 0
-    for house in lanes.over(len(state)):
+    for house in houses:
         level = state[house]
         neighbours = lanes.get(state, house - 1, 0) + lanes.get(state, house + 1, 0)
         # RIGHT counts 1 and LEFT 0. Where the street ends, it is as if an agent turned away.
@@ -66,19 +85,17 @@ def step(
         changed = changes.flip(situation(fighters, neighbours > 0, level > 0))
         level = lanes.where(changed, changed_level(n_levels, level, fighters), level)
         next_state[house] = level
+        if outcome.wants_terms:
+            outcome.terms[house] = -level
         total += lanes.total(level)
 
     if outcome.wants_observations:
         observations, flames = outcome.observations, lanes.coins(rng, params.flame_chance)
-        for agent in lanes.over(len(actions)):
+        for agent in agents:
             side = actions[agent]
             level = lanes.where(side == LEFT, next_state[agent], next_state[agent + 1])
             observations[agent, FLAMES] = flames.flip(level)
             observations[agent, SIDE] = side
-    if outcome.wants_terms:
-        terms = outcome.terms
-        for house in lanes.over(len(state)):
-            terms[house] = -next_state[house]
     return float(-total), total == 0
 
 

@@ -179,7 +179,7 @@ def uniform_actions(
         for agent in range(len(actions)):
             actions[agent] = uniform_allowed_action(rules, allowed, agent, rng)
         return
-    if rules.all_binary and rng.quick:  # Each agent takes one bit.
+    if rules.all_binary and rng.quick and len(actions) >= 8:  # Each agent takes one bit.
         for first in range(0, len(actions), 32):
             bits, row = next_word(rng), actions[first : first + 32]
             for agent in lanes.over(len(row)):

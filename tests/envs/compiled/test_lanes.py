@@ -48,6 +48,22 @@ def test_a_loop_gives_what_plain_python_does_and_writes_nothing_past_its_end(len
 
 
 @kernel
+def one_at_a_time(row, rng, chances):
+    coins, total = lanes.coins(rng, chances), 0
+    for index in range(len(row)):
+        near = lanes.get(row, index - 2, 5) * lanes.get(row, index + 1, -7)
+        total += lanes.total(lanes.where(coins.flip(row[index]), near, index))
+    return total
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_its_functions_also_work_in_an_ordinary_loop(seed):
+    row, chances = np.random.default_rng(seed).integers(3, size=6), np.array([0.2, 0.5, 0.9])
+    expected = interpreted(one_at_a_time)(plain_array(row), Rng(state=seed), chances)
+    assert one_at_a_time(row.astype(np.int32), Rng(state=seed), chances) == expected
+
+
+@kernel
 def flip_rows(rng, chances, cases, seeds, rows):
     for row in range(len(rows)):
         if len(seeds):
