@@ -21,9 +21,10 @@ from mpomdp_agents.auto.pieces.structure import separate_pieces, shared_sites
 from mpomdp_agents.auto.pieces.survey import survey
 from mpomdp_agents.auto.regions import needs_regions
 from mpomdp_agents.auto.term_tables import term_scopes
-from mpomdp_agents.auto.trial import Entrant, Verdict, hold_trial, play_episode
+from mpomdp_agents.auto.trial import Entrant, Verdict, hold_challenge, hold_trial, play_episode
 from mpomdp_agents.beliefs.belief import DeprivationWarning
 from mpomdp_agents.offline.outright import NotEnumerableError, Outright, solve_outright
+from mpomdp_agents.policies.baselines import RandomPolicy
 from mpomdp_envs.compiled.rng import draw_seed, own_generator
 from mpomdp_envs.model import Model
 from mpomdp_envs.python_model.numbering import Numbering
@@ -90,7 +91,8 @@ class _Preparer:
         self._reasons: list[str] = []
         self._spread = self._search_lead = 0.0
         self._numbering: Numbering | None = None
-        self._reserve = effort.share(0.12)
+        # These two may overdraw the budget, since they guard against the worst.
+        self._reserve, self._last_resort = effort.share(0.12), effort.share(0.1)
 
     def run(self) -> Preparation:
         blocks = self._model.state_blocks
@@ -209,6 +211,11 @@ class _Preparer:
     def _compare(self, guide: MadeGuide, search: Search, share: float, decisively: bool) -> bool:
         """Whether the guide wins."""
         verdict = self._trial([guide, search], self._effort.share(share), 1)
+        if not decisively and not verdict.episodes(0, 1):
+            verdict = self._challenge(guide, self._entrant(search), self._last_resort)
+            if not verdict.episodes(0, 1) and not self._beats_chance(guide):
+                self._reasons.append(f"{guide.name!r} did worse than random play.")
+                return False
         wins = verdict.winner == 0 and (verdict.is_decided or not decisively)
         self._search_lead = verdict.lead(1, 0)
         if wins or not decisively:
@@ -216,6 +223,14 @@ class _Preparer:
                 f"{guide.name!r} was tried against a brief search: {verdict.describe(0, 1)}."
             )
         return wins
+
+    def _challenge(self, guide: MadeGuide, rival: Entrant, effort: Effort) -> Verdict:
+        holder = self._entrant(guide)
+        return hold_challenge(self._runtime, holder, rival, effort, self._random, self._spread)
+
+    def _beats_chance(self, guide: MadeGuide) -> bool:
+        chance = Entrant(RandomPolicy(self._model, self._max_cycles, _SEED), 0)
+        return self._challenge(guide, chance, self._reserve.share(0.3)).winner == 0
 
     def _tune(self, effort: Effort) -> Search:
         """First the depth, and then the curiosity. Without a trial, the first of each stands."""

@@ -35,12 +35,14 @@ class Verdict(NamedTuple):
         pairs = zip(self.returns[one], self.returns[other], strict=False)
         return float(np.mean([first - second for first, second in pairs] or 0))
 
+    def episodes(self, one: int, other: int) -> int:
+        return min(len(self.returns[one]), len(self.returns[other]))
+
     def describe(self, one: int, other: int) -> str:
-        count = min(len(self.returns[one]), len(self.returns[other]))
-        if count < _FEWEST:
+        if not (count := self.episodes(one, other)):
             return "the budget was too small to compare them"
         first, second = (np.mean(self.returns[each][:count]) for each in (one, other))
-        return f"{first:.4g} against {second:.4g} in {count} episodes"
+        return f"{first:.4g} against {second:.4g} in {count} episode{'s' * (count > 1)}"
 
 
 def hold_trial(
@@ -53,11 +55,12 @@ def hold_trial(
 ) -> Verdict:
     """The first entrant wins unless another leads it by `margin` standard errors.
 
+    If the budget allows too few episodes, it wins with none on record.
     A lead must also survive one more episode that differs by `spread`: a short trial may well miss
     a rare loss, and then favours whoever ignores it.
     """
     returns, running = [list[float]() for _ in entrants], list(range(len(entrants)))
-    budget, count = effort.left, 0
+    budget, count, untried = effort.left, 0, Verdict(0, [[] for _ in entrants])
 
     def lead(one: int, other: int, errors: float) -> float:
         errors *= 1 + 4 / count  # as Student's t would
@@ -69,7 +72,7 @@ def hold_trial(
         for index in running:
             returns[index].append(play_episode(runtime, entrants[index], *seeds, effort))
             if count == 1 and (budget - effort.left) * _FEWEST > budget:
-                return Verdict(0, returns)
+                return untried
         if effort.left < -SECOND:
             count -= 1
             break
@@ -82,10 +85,35 @@ def hold_trial(
             if len(running) == 1:
                 return Verdict(running[0], returns, is_decided=True)
     if count < _FEWEST:
-        return Verdict(0, returns)
+        return untried
     best = max(running, key=lambda index: sum(returns[index][:count]))
     holds_title = 0 in running and lead(best, 0, margin) <= 0
     return Verdict(0 if holds_title else best, returns)
+
+
+def hold_challenge(
+    runtime: Runtime,
+    holder: Entrant,
+    challenger: Entrant,
+    effort: Effort,
+    random: np.random.Generator,
+    spread: float,
+) -> Verdict:
+    """For a challenger that can afford only an episode or two. That is enough to show a rout:
+    the holder, which is cheap, plays more to show how much returns vary."""
+    seeds = [(draw_seed(random), draw_seed(random)) for _ in range(2 * _FEWEST)]
+    held, challenged = list[float](), list[float]()
+    for entrant, returns, share in ((holder, held, 0.5), (challenger, challenged, 1.0)):
+        own = effort.share(share)
+        for pair in seeds:
+            if own.left > 0 or (entrant is holder and len(returns) < 2):
+                total = play_episode(runtime, entrant, *pair, own)
+                returns += [total] * (own.left >= -SECOND)
+    verdict = Verdict(0, [held, challenged])
+    if len(held) < 2 or not (count := verdict.episodes(0, 1)):
+        return Verdict(0, [[], []])
+    doubt = np.std(held, ddof=1) / math.sqrt(count) + spread / count
+    return verdict._replace(winner=int(verdict.lead(1, 0) > doubt))
 
 
 def play_episode(
