@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpomdp_agents.auto.pieces.tallying import Tally, pool_counts, totals
-from mpomdp_envs.compiled import FloatMatrix
+from mpomdp_envs.compiled import FloatMatrix, Floats
 from mpomdp_envs.compiled.structs import Longs
 
 _CLEAR = 4.5  # standard errors
@@ -28,14 +28,18 @@ class Signature(NamedTuple):
     variances: FloatMatrix
 
 
+def summaries(after: Longs, seen: Longs) -> tuple[Floats, ...]:
+    """The next state shows a drift, and two scrambles of it and the observation show the rest."""
+    scrambled = 0.754877 * after + 2.399963 * seen
+    return after * 1.0, np.cos(scrambled), np.sin(3 * scrambled)
+
+
 def signature_of(tally: Tally) -> Signature:
     starts = tally.starts._replace(row=tally.starts.row + _START_ROW)
     outcomes = pool_counts([starts, tally.steps])
     rows, places = np.unique(outcomes.row, return_inverse=True)
     samples = totals(places, outcomes.times)
-    # The next state shows a drift, and two scrambles of it and the observation show the rest.
-    scrambled = 0.754877 * outcomes.after + 2.399963 * outcomes.seen
-    numbers = (outcomes.after * 1.0, np.cos(scrambled), np.sin(3 * scrambled))
+    numbers = summaries(outcomes.after, outcomes.seen)
     means = [totals(places, outcomes.times * number) / samples for number in numbers]
     variances = [
         totals(places, outcomes.times * (number - mean[places]) ** 2) / samples

@@ -23,6 +23,8 @@ def merge_pairs(
 ) -> Matching:
     n_sites, n_actions = len(sites.entries), max(model.n_actions)
     own = [_union([p.own_nodes for p in pairs if p.agent == a]) for a in range(model.n_agents)]
+    twins = {pair.agent: pair.twin for pair in pairs if pair.twin is not None}
+    own = [own[twins.get(agent, agent)] for agent in range(model.n_agents)]
     codes = [_union([p.site_codes for p in pairs if p.site == s]) for s in (*range(n_sites), ALONE)]
     hidden = [np.searchsorted(codes[pair.site], pair.site_codes) for pair in pairs]
     n_hidden = max(map(len, codes))
@@ -46,6 +48,9 @@ def merge_pairs(
             at_rest = _site_moves(pair) + 1e-12 * np.eye(len(places))
             drift[site][np.ix_(places, places)] = at_rest / at_rest.sum(axis=1, keepdims=True)
             untended[:, site, places] = _untended(pair, alone[pair.agent], at_rest, plans)
+    for agent, twin in twins.items():
+        known_of[agent, :, :ALONE] = known_of[twin, :, :ALONE]
+        resting[agent, :ALONE] = resting[twin, :ALONE]
     # A state that the agent reaches only by serving a site takes the plans of its first.
     known_of[:, :, ALONE] = np.where(
         known_of[:, :, ALONE] == NONE, known_of.max(axis=2), known_of[:, :, ALONE]

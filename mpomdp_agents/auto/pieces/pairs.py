@@ -1,5 +1,6 @@
 """One agent and one site as a small problem, as if the agent had no other site to serve."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from mpomdp_agents.auto.pieces.probing import Contexts, Piece, Prober, fresh_see
 from mpomdp_agents.auto.pieces.structure import Sites
 from mpomdp_agents.auto.pieces.survey import Survey
 from mpomdp_agents.auto.pieces.tallying import MASKS, Tallier, Tally, distinct
+from mpomdp_agents.auto.pieces.twins import TwinTest, spots_of
 from mpomdp_envs.compiled import BoolMatrix, FloatMatrix, Floats
 from mpomdp_envs.compiled.structs import Bools, Longs
 from mpomdp_envs.runtime import Runtime
@@ -33,6 +35,7 @@ class Pair(NamedTuple):
     site_codes: Longs  # by hidden part
     at_rest: int  # a choice that leaves the site alone
     engages: BoolMatrix  # [known, action]: whether it observes the site or moves it
+    twin: int | None = None  # An earlier agent whose pairs with the sites serve this one too.
 
 
 def measure_pairs(
@@ -57,7 +60,10 @@ def measure_pairs(
     prober = Prober(runtime, [Piece(sites.own[i] + entries[site], (i,)) for i, site in keys])
     wanted = [_actions_for(sites, calm, model.n_actions[i], i, site) for i, site in keys]
     tallier, pairs = Tallier(prober, found, max_cycles, random, wanted), list[Pair]()
+    twins = _Twins(prober, sites, keys, contexts, effort, random)
     for piece, (agent, site) in enumerate(keys):
+        if site != ALONE and pairs[-1].twin is not None:
+            continue
         # Part of the effort is for the least that the later pairs need.
         share, n_actions = effort.share(0.6 / (len(keys) - piece)), model.n_actions[agent]
         n_codes = math.prod(int(model.state_sizes[entry]) for entry in entries[site])
@@ -78,7 +84,52 @@ def measure_pairs(
         engages[local.known[local.places(moving // n_actions)], moving % n_actions] = True
         rewards = local.table(_rewards(prober, piece, local, at_rest, contexts, share, random))
         pairs.append(Pair(agent, site, local, rewards, own_nodes, site_codes, at_rest, engages))
+        if site == ALONE:
+            pairs[-1] = pairs[-1]._replace(twin=twins.twin_of(pairs))
     return pairs
+
+
+class _Twins:
+    def __init__(
+        self,
+        prober: Prober,
+        sites: Sites,
+        keys: list[tuple[int, int]],
+        contexts: Contexts,
+        effort: Effort,
+        random: np.random.Generator,
+    ) -> None:
+        self._prober, self._sites, self._keys, self._random = prober, sites, keys, random
+        self._tests: dict[int, TwinTest] = {}
+        self._new_test = functools.partial(
+            TwinTest, prober, contexts=contexts, effort=effort, random=random
+        )
+
+    def twin_of(self, pairs: list[Pair]) -> int | None:
+        """For the last of the pairs, which is an agent alone."""
+        *earlier, alone = pairs
+        for other in (pair for pair in earlier if pair.site == ALONE and pair.twin is None):
+            if self._outline(other) != self._outline(alone):
+                continue
+            if other.agent not in self._tests:
+                spots = [
+                    spots_of(p.local, p.rewards, p.at_rest, p.engages.ravel(), self._random)
+                    for p in earlier
+                    if p.agent == other.agent
+                ]
+                self._tests[other.agent] = self._new_test(self._pieces(other.agent), spots)
+            if self._tests[other.agent].passes(self._pieces(alone.agent)):
+                return other.agent
+        return None
+
+    def _pieces(self, agent: int) -> list[int]:
+        return [piece for piece, key in enumerate(self._keys) if key[0] == agent]
+
+    def _outline(self, alone: Pair) -> list[object]:
+        model, piece = self._prober.model, self._prober.pieces[self._pieces(alone.agent)[0]]
+        arrays = self._sites.observed[alone.agent], self._sites.linked[alone.agent], alone.own_nodes
+        sizes = piece.sizes(model), piece.action_sizes(model), piece.observation_sizes(model)
+        return [*sizes, *(array.tolist() for array in arrays)]
 
 
 def _parts(local: Local, n_site_codes: int, agent: int) -> tuple[Longs, Longs]:

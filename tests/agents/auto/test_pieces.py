@@ -6,6 +6,7 @@ import lamp_models
 import numpy as np
 import pytest
 from lamp_models import FIRST_DEAD, lamps
+from own_models import example
 
 import mpomdp_agents
 import mpomdp_envs
@@ -15,6 +16,7 @@ from mpomdp_agents.auto.pieces.drift import pool_drift
 from mpomdp_agents.auto.pieces.effects import Kind, measure_effects
 from mpomdp_agents.auto.pieces.likeness import kinds_of
 from mpomdp_agents.auto.pieces.local import local_problem
+from mpomdp_agents.auto.pieces.pairs import ALONE, measure_pairs
 from mpomdp_agents.auto.pieces.probing import Piece, Prober
 from mpomdp_agents.auto.pieces.regression import fit_tree
 from mpomdp_agents.auto.pieces.separate import _Maker, _Round, make_separate_guide
@@ -214,3 +216,20 @@ def test_an_earlier_round_s_plans_are_kept_if_they_earn_more():
     maker.largest_effect = 30.0
     rounds = [_Round(each.solved, np.zeros(1), found.contexts) for each in (careful, careless)]
     assert maker.choose(rounds, Effort(0.1 * SECOND)).solved == careful.solved
+
+
+@pytest.mark.parametrize(
+    "differences",
+    [{}, {"layers": [1, 1, 2]}, {"dig_cost": [4, 4, 4.1]}, {"radar_range": [4, 4, 3.9]}],
+)
+def test_agents_share_their_pairs_only_if_nothing_tells_them_apart(differences):
+    model, random = example("unguided/mounds")["build"](4, 3), np.random.default_rng(0)
+    model.params.layers, model.params.dig_cost, model.params.radar_range = (
+        differences.get(name, [usual] * 3)
+        for name, usual in (("layers", 1), ("dig_cost", 4), ("radar_range", 4))
+    )
+    found = surveyed(model)
+    sites = shared_sites(model, found)
+    pairs = measure_pairs(model.bind(), sites, found, model.max_cycles, Effort(SECOND), random)
+    twins = [pair.twin for pair in pairs if pair.site == ALONE]
+    assert twins == [None, 0, None if differences else 0]

@@ -397,3 +397,10 @@ def test_states_of_any_values_get_pieces_and_are_never_stepped_past_an_episode_s
     assert returns(Filters(), episodes=2) == pytest.approx([-9 * (0.95**2 + 0.95**5)] * 2)
     actions_in(Filters(), policy)
     assert policy.belief.states[0] == ("clean", 2) * 9
+
+
+@pytest.mark.parametrize("effort", [0.1, 0.5])
+def test_a_poor_guide_is_not_kept_for_want_of_a_budget_to_try_it(effort):
+    # Matching firefighters to groups of houses does worse than random play.
+    model = dataclasses.replace(mpomdp_envs.make("FFG", n_agents=24).model, guide=None)
+    assert auto(model, prepare=effort).method == "search"
