@@ -80,7 +80,7 @@ class Effects(NamedTuple):
     place: Longs  # the kind's row that was tried there
 
     def where(self, kept: Bools) -> "Effects":
-        return Effects(*(column[kept] for column in self))
+        return Effects._make(column[kept] for column in self)
 
 
 class Findings(NamedTuple):

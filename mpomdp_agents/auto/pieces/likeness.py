@@ -31,7 +31,7 @@ class Signature(NamedTuple):
 def summaries(after: Longs, seen: Longs) -> tuple[Floats, ...]:
     """The next state shows a drift, and two scrambles of it and the observation show the rest."""
     scrambled = 0.754877 * after + 2.399963 * seen
-    return after * 1.0, np.cos(scrambled), np.sin(3 * scrambled)
+    return after.astype(np.float64), np.cos(scrambled), np.sin(3 * scrambled)
 
 
 def signature_of(tally: Tally) -> Signature:

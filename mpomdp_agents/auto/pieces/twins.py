@@ -1,5 +1,6 @@
 """Whether one agent would do at every site just what another does, so that they can share plans."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -60,11 +61,9 @@ class TwinTest:
     def passes(self, pieces: Sequence[int]) -> bool:
         """`pieces` are another agent's, for the same sites."""
         if self._prober.model.likelihood is not None:
+            weigh = functools.partial(self._prober.likelihoods, self._contexts)
             for one, other, outcomes in zip(self._pieces, pieces, self._outcomes, strict=True):
-                fits = (
-                    self._prober.likelihoods(self._contexts, p, *outcomes) for p in (one, other)
-                )
-                if not np.allclose(*fits):
+                if not np.allclose(weigh(one, *outcomes), weigh(other, *outcomes)):
                     return False
         return alike(self._signature, self._sample(pieces)[0])
 
@@ -76,15 +75,12 @@ class TwinTest:
             self._effort.spend(_WORK_PER_PAIR + count * _REPEATS * self._prober.cost())
             contexts = random.integers(len(self._contexts.states), size=_REPEATS).repeat(count)
             codes, actions = (np.tile(column, _REPEATS)[:, None] for column in spot)
-            seeds = fresh_seeds(
-                random, _REPEATS * count
-            )  # The comparison takes rows as independent.
+            seeds = fresh_seeds(random, _REPEATS * count)  # `alike` takes rows as independent.
             probes = self._prober.step(self._contexts, contexts, seeds, piece, codes, actions)
             after, seen, rewards = probes.after[:, 0], probes.seen[:, 0], probes.rewards
             gains = rewards - rewards[::count].repeat(count)
-            numbers.append(
-                np.stack([*summaries(after, seen), gains], 1).reshape(_REPEATS, count, -1)
-            )
+            columns = np.stack([*summaries(after, seen), gains], axis=1)
+            numbers.append(columns.reshape(_REPEATS, count, -1))
             going = np.flatnonzero(after[:count] != ENDED)
             outcomes.append((after[going], spot.actions[going], seen[going]))
         joined = np.concatenate(numbers, axis=1)
