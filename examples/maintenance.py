@@ -125,8 +125,8 @@ class RuleOfThumb(mpomdp_agents.Policy):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--short", action="store_true", help="play 3 episodes, not 100")
-    episodes = 3 if parser.parse_args().short else 100
+    parser.add_argument("--short", action="store_true", help="play 3 episodes, not 1,000")
+    episodes = 3 if parser.parse_args().short else 1000
     env = mpomdp_envs.make(build())
     for name, planner in (("rule of thumb", RuleOfThumb), ("auto", "auto")):
         result = mpomdp_agents.evaluate(env, planner, episodes=episodes, seed=0)

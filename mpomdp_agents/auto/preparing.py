@@ -36,12 +36,15 @@ _OUTRIGHT_EFFORT = 10 * SECOND  # what `solve_outright` spends at an effort of 1
 _TOO_SLOW, _PATIENCE = 5, 30 * SECOND  # times the work that a step counts for; and in all
 _SECONDS_IF_SLOW = 3.0
 _SEED = 0  # A preparation serves every episode, so it cannot depend on any one's seed.
-_TRIAL_SHARE = 0.04  # of a search's usual budget
+_TRIAL_SHARE = 0.02  # of a search's usual budget
+_MARGIN = 0.5  # standard errors, by which a tuning must lead
 _SIMULATED_SHARE = 0.7  # A search's steps need no tallying, which `step_cost` includes.
 _SEARCH_OVERHEAD, _WORK_PER_TERM = 400_000, 20
 _REHEARSALS = 12
 _FULL_SEARCH = 1.5  # times the lead of a brief one
-_DEPTHS, _CURIOSITIES = (3, 1), (0.4, 0.0, 0.15, 1.0)
+_DEPTHS = (3, 1)
+# The first curiosities to try, and for each, those that it meets next if it wins.
+_CURIOSITIES = {0.4: (2.2, 0.0), 0.15: (0.0,), 1.0: (2.2,)}
 
 
 def prepare_if_slow(model: Model, max_cycles: int, work: float) -> Preparation | None:
@@ -233,23 +236,30 @@ class _Preparer:
         return self._challenge(guide, chance, self._reserve.share(0.3)).winner == 0
 
     def _tune(self, effort: Effort) -> Search:
-        """First the depth, and then the curiosity. Without a trial, the first of each stands."""
+        """First the curiosity, and then the depth. Without a trial, the first of each stands."""
         weighs = self._model.likelihood is not None
-        bonuses = _CURIOSITIES if weighs else (0.0,)
+        first, *others = _CURIOSITIES if weighs else [0.0]
         regional = weighs and self._model.state_blocks is None and needs_regions(self._runtime)
-        searches = [Search(Tuning(depth, bonuses[0], regional)) for depth in _DEPTHS]
+        best = Search(Tuning(_DEPTHS[0], first, regional))
+        if weighs:
+            best = self._with_curiosity(best, others, effort.share(0.35))
+            best = self._with_curiosity(
+                best, _CURIOSITIES[best.tuning.curiosity], effort.share(0.45)
+            )
+        searches = [Search(best.tuning._replace(depth=depth)) for depth in _DEPTHS]
         searches.append(Search(Tuning(regional=regional)))
-        verdict = self._trial(searches, effort.share(0.45), 0.5)
+        verdict = self._trial(searches, effort, _MARGIN)
         best, scores = searches[verdict.winner], verdict.describe(verdict.winner, len(_DEPTHS))
-        others = (Search(best.tuning._replace(curiosity=bonus)) for bonus in bonuses)
-        searches = list(dict.fromkeys([best, *others]))
-        best = searches[self._trial(searches, effort, 1).winner]
         depth, bonus = best.tuning.depth or "the default", best.tuning.curiosity
         self._reasons.append(
             f"The search's depth is {depth}, tried against the default: {scores}. Its curiosity "
             f"is {bonus:g}{', and it keeps a belief for each region' * regional}."
         )
         return best
+
+    def _with_curiosity(self, best: Search, bonuses: Sequence[float], effort: Effort) -> Search:
+        searches = [best, *(Search(best.tuning._replace(curiosity=bonus)) for bonus in bonuses)]
+        return searches[self._trial(searches, effort, _MARGIN).winner]
 
     def _trial(
         self, methods: Sequence[MadeGuide | Search], effort: Effort, margin: float
