@@ -15,6 +15,14 @@ import timing
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 RELEASE = "5489c15"
+# A process's peak memory starts at its parent's, so it needs a small parent.
+LAUNCH = """
+import os, subprocess, sys
+child = subprocess.Popen([sys.executable, *sys.argv[1:]], stdout=sys.stderr)
+_, status, usage = os.wait4(child.pid, 0)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
+sys.exit(status != 0)
+"""
 
 
 class Version:
@@ -44,13 +52,15 @@ class Version:
 
     def run(self, *words: str, cache: str | None = None) -> tuple[float, float]:
         """Python with these arguments: its CPU seconds, and on Linux its peak megabytes."""
-        with tempfile.TemporaryFile("w+") as output:
-            child = self.start(*words, cache=cache, stdout=output, stderr=output)
-            _, child.returncode, usage = os.wait4(child.pid, 0)
-            if child.returncode:
-                output.seek(0)
-                raise RuntimeError(f"with the packages in {self.packages}:\n{output.read()}")
-        return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1000
+        with tempfile.TemporaryFile("w+") as errors:
+            streams = {"stdout": subprocess.PIPE, "stderr": errors}
+            launcher = self.start("-c", LAUNCH, *words, cache=cache, **streams)
+            figures = launcher.communicate()[0]
+            if launcher.returncode:
+                errors.seek(0)
+                raise RuntimeError(f"with the packages in {self.packages}:\n{errors.read()}")
+        seconds, kilobytes = map(float, figures.split())
+        return seconds, kilobytes / 1000
 
 
 class Comparison(NamedTuple):
