@@ -10,8 +10,6 @@ from typing import Any
 from llvmlite import binding
 from numba.core import codegen, compiler, typed_passes, untyped_passes
 
-from mpomdp_envs.compiled.lowering import ShortLowering
-
 # For what library code never has: `with`, closures, `literally` and Numba's own inlining.
 _NEEDLESS_PASSES = (
     untyped_passes.WithLifting,
@@ -76,6 +74,9 @@ class _SourceLibrary(_Library):
 
 class LibraryCompiler(compiler.Compiler):
     def define_pipelines(self) -> list[Any]:
+        # It is slow to import, and a warm cache never needs it.
+        from mpomdp_envs.compiled.lowering import ShortLowering
+
         (pipeline,) = super().define_pipelines()
         needless = set(_NEEDLESS_PASSES)
         if not self.state.flags.nrt:
