@@ -57,7 +57,7 @@ def main():
     parser.add_argument("sizes", nargs="*", type=int, help="the first arguments of its `build`")
     parser.add_argument("--planners", nargs="*", default=["random", "auto"])
     parser.add_argument("--episodes", type=int, default=100)
-    parser.add_argument("--seed", type=int, default=500, help="nothing was tuned on this one")
+    parser.add_argument("--seed", type=int, default=777, help="nothing was tuned on this one")
     arguments = parser.parse_args()
     if arguments.problem not in PROBLEMS:
         options = zip(("n_agents", "size", "n_rocks"), arguments.sizes, strict=False)

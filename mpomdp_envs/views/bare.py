@@ -40,7 +40,6 @@ class BareView(Episode):
         # As unsigned, a negative number is too large.
         if np.count_nonzero(rows.view(np.uint32) >= self._limits):
             for agent, sizes in enumerate(self._model.observation_sizes):
-                read_observation(
-                    self._model, agent, rows[agent, : len(sizes)]
-                )  # It names the entry.
+                # It raises an error that names the entry.
+                read_observation(self._model, agent, rows[agent, : len(sizes)])
         return rows
