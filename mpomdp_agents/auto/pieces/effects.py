@@ -93,8 +93,7 @@ class Findings(NamedTuple):
             return moments(self.effects.move, self.effects.effect, n_moves)
         weight = self.closer.weight
         weight = weight * weight.sum() / (weight @ weight)  # Uneven weights count for fewer.
-        powers = (weight * self.closer.effect**power for power in range(3))
-        return np.stack([totals(self.closer.move, each, n_moves) for each in powers], axis=1)
+        return moments(self.closer.move, self.closer.effect, n_moves, weight)
 
 
 def pool_findings(parts: Sequence[Findings]) -> Findings:

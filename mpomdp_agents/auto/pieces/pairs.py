@@ -128,8 +128,7 @@ class _Twins:
     def _outline(self, alone: Pair) -> list[object]:
         model, piece = self._prober.model, self._prober.pieces[self._pieces(alone.agent)[0]]
         arrays = self._sites.observed[alone.agent], self._sites.linked[alone.agent], alone.own_nodes
-        sizes = piece.sizes(model), piece.action_sizes(model), piece.observation_sizes(model)
-        return [*sizes, *(array.tolist() for array in arrays)]
+        return [*piece.shape(model), *(array.tolist() for array in arrays)]
 
 
 def _parts(local: Local, n_site_codes: int, agent: int) -> tuple[Longs, Longs]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpomdp_agents.auto.pieces.effects import ROUNDING, Findings, Kind
 from mpomdp_agents.auto.pieces.regression import fit_tree
-from mpomdp_agents.auto.pieces.tallying import distinct, totals
+from mpomdp_agents.auto.pieces.tallying import column_totals, distinct, totals
 from mpomdp_envs.compiled import Floats
 from mpomdp_envs.compiled.structs import Longs
 
@@ -124,7 +124,7 @@ class _Family:
             if cases[at] >= _ENOUGH_CASES and len(self._kinds) > 1:
                 _blend(kind, fit_tree(kind.features, kind.sums))
         sums = np.vstack([kind.sums for kind in self._kinds.values()])
-        pooled = np.stack([totals(self._groups, column) for column in sums.T], axis=1)
+        pooled = column_totals(self._groups, sums)
         fitted, low = fit_tree(self._features, pooled)[self._groups], 0
         for at, kind in self._kinds.items():
             part, low = fitted[low : low + len(kind.shape)], low + len(kind.shape)

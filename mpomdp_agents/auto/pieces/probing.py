@@ -47,6 +47,10 @@ class Piece(NamedTuple):
     def observation_sizes(self, model: Model) -> list[int]:
         return [int(size) for agent in self.agents for size in model.observation_sizes[agent]]
 
+    def shape(self, model: Model) -> tuple[list[int], ...]:
+        """Only pieces of one shape can behave alike."""
+        return self.sizes(model), self.action_sizes(model), self.observation_sizes(model)
+
     def check_size(self, model: Model) -> None:
         for what, sizes, limit in (
             ("joint actions", self.action_sizes(model), _MAX_ACTIONS),

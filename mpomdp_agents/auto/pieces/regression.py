@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpomdp_agents.auto.pieces.tallying import totals
+from mpomdp_agents.auto.pieces.tallying import column_totals
 from mpomdp_envs.compiled import FloatMatrix, Floats
 from mpomdp_envs.compiled.structs import Bools, LongMatrix
 
@@ -32,7 +32,7 @@ def _split(features: LongMatrix, sums: FloatMatrix) -> Bools | None:
     best, best_gain, total = None, 0.0, sums.sum(axis=0)
     for column in features.T:
         values, places = np.unique(column, return_inverse=True)
-        each = np.stack([totals(places, part) for part in sums.T], axis=1)
+        each = column_totals(places, sums)
         for compare, left in ((np.equal, each), (np.less_equal, each.cumsum(axis=0))):
             gains = _gains(left, total - left)
             if gains.max() > best_gain:

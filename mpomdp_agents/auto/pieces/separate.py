@@ -193,10 +193,7 @@ class _Maker:
     def _kinds(self, tallies: Sequence[Tally], contexts: Contexts, work: float) -> list[Kind]:
         """No more, if it can be helped, than the `work` of a round can solve."""
         prober, model, kinds = self._prober, self._prober.model, []
-        shapes = [
-            (piece.sizes(model), piece.action_sizes(model), piece.observation_sizes(model))
-            for piece in prober.pieces
-        ]
+        shapes = [piece.shape(model) for piece in prober.pieces]
         outcomes = float(np.mean([len(tally.steps.row) for tally in tallies]))
         most = work / (_WORK_PER_KIND + _WORK_PER_OUTCOME * outcomes * self._horizon)
         groups, self.tolerance = kinds_of(tallies, shapes, max(most, _FEW_KINDS))

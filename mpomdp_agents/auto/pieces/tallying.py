@@ -59,7 +59,7 @@ def pool_counts(parts: Sequence[Counts]) -> Counts:
 def pool_tallies(tallies: Sequence[Tally]) -> Tally:
     starts, steps, rows, sums = zip(*tallies, strict=True)
     pooled, places = np.unique(np.concatenate(rows), return_inverse=True)
-    summed = np.stack([totals(places, column) for column in np.concatenate(sums).T], axis=1)
+    summed = column_totals(places, np.concatenate(sums))
     return Tally(pool_counts(starts), pool_counts(steps), pooled, summed)
 
 
@@ -68,9 +68,17 @@ def totals(groups: np.ndarray, weights: np.ndarray | None = None, size: int = 0)
     return np.bincount(groups, weights, size).astype(np.float64)
 
 
-def moments(groups: np.ndarray, values: Floats, size: int = 0) -> FloatMatrix:
-    """[group, its number of values, their sum, and the sum of their squares]"""
-    return np.stack([totals(groups, each, size) for each in (None, values, values**2)], axis=1)
+def column_totals(groups: np.ndarray, rows: FloatMatrix) -> FloatMatrix:
+    """[group, column]: the sum of each group's rows."""
+    return np.stack([totals(groups, column) for column in rows.T], axis=1)
+
+
+def moments(
+    groups: np.ndarray, values: Floats, size: int = 0, weights: Floats | None = None
+) -> FloatMatrix:
+    """[group, its number of values, their sum, and the sum of their squares], each by weight."""
+    powers = (values, values**2) if weights is None else (weights * values, weights * values**2)
+    return np.stack([totals(groups, each, size) for each in (weights, *powers)], axis=1)
 
 
 def distinct(*columns: Longs) -> tuple[Longs, Longs]:
