@@ -18,6 +18,7 @@ from benchmarl.algorithms import MappoConfig, QmixConfig
 from benchmarl.experiment import Callback, Experiment, ExperimentConfig
 from benchmarl.models import GruConfig, MlpConfig
 from torchrl.envs import RewardScaling
+from torchrl.objectives import ValueEstimators
 
 import mpomdp_agents
 import mpomdp_envs
@@ -89,6 +90,7 @@ class Run:
     def experiment(self, state: dict, last_round: int, scratch: str) -> Experiment:
         training = self.config["training"]
         settings = {
+            "gamma": self.env.discount,
             "max_n_frames": last_round * self.round_steps,
             "on_policy_collected_frames_per_batch": self.round_steps,
             "off_policy_collected_frames_per_batch": self.round_steps,
@@ -115,6 +117,10 @@ class Run:
         if self.flags.algorithm == "mappo":  # Usual in MAPPO, but BenchMARL has no setting for it.
             experiment.losses[GROUP].normalize_advantage = True
             experiment.losses[GROUP].normalize_advantage_exclude_dims = (-2,)
+        if "td_lambda" in training:  # Likewise for QMIX (Hu and others, 2021).
+            experiment.losses[GROUP].make_value_estimator(
+                ValueEstimators.TDLambda, gamma=settings["gamma"], lmbda=training["td_lambda"]
+            )
         if state["rounds"]:
             for name, part in learned_parts(experiment).items():
                 part.load_state_dict(state["parts"][name])
@@ -190,7 +196,7 @@ def main(words: list[str] | None = None) -> None:
     parser.add_argument("task", choices=TASKS, metavar="task", help="such as MARS-5x5-2")
     parser.add_argument("--steps", type=count, required=True, help="environment steps, at most")
     parser.add_argument("--seed", type=whole_number(0), default=0, help="the training seed (0)")
-    parser.add_argument("--every", type=count, default=100_000, help="steps a checkpoint (100000)")
+    parser.add_argument("--every", type=count, default=50_000, help="steps a checkpoint (50000)")
     parser.add_argument("--episodes", type=count, default=200, help="to score the last one (200)")
     parser.add_argument("--curve-episodes", type=count, default=30, help="to score others (30)")
     parser.add_argument("--out", type=Path, default=Path("baselines"), help="a folder (baselines)")
