@@ -44,6 +44,25 @@ def read_table(text, letter, shape):
     return table
 
 
+class Apart:
+    """A decentralised team. Each agent is asked only once about each of its own histories."""
+
+    def __init__(self, team):
+        self.histories = [(agent,) for agent in range(team.model.n_agents)]
+        self.known = {own: (team.for_agent(*own), None) for own in self.histories}
+
+    def __deepcopy__(self, memo):
+        return copy.copy(self)
+
+    def __call__(self, seen):
+        self.histories = [(*own, last) for own, last in zip(self.histories, seen, strict=True)]
+        for own in self.histories:
+            if own not in self.known:
+                agent = copy.deepcopy(self.known[own[:-1]][0])
+                self.known[own] = agent, agent([own[-1]])
+        return [self.known[own][1] for own in self.histories]
+
+
 def expected_return(tables, policy, observation, belief, steps_left):
     """`belief` is the chance of each state together with the history so far."""
     seen = np.array(np.unravel_index(observation, tables.n_observations))
@@ -64,10 +83,17 @@ def main():
     parser.add_argument("--planner", default="auto")
     parser.add_argument("--simulations", type=int)
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--decentralized", action="store_true", help="the seeds then train auto")
     arguments = parser.parse_args()
     env = mpomdp_envs.load(arguments.file, discount=1, max_cycles=arguments.horizon)
     # The tables do not depend on the discount, and exporting an undiscounted model gives a warning.
     tables = Tables(mpomdp_envs.load(arguments.file, discount=0.5))
+    if arguments.decentralized:
+        for seed in range(arguments.seeds):
+            team = mpomdp_agents.make("auto", env, decentralized=True, training_seed=seed, seed=0)
+            value = expected_return(tables, Apart(team), 0, tables.start, env.max_cycles)
+            print(f"seed {seed}: {value:.4f}, by {team.method}")
+        return
     print(f"optimum {mpomdp_agents.solve(env).lower:.4f}")
     for seed in range(arguments.seeds):
         options = {"seed": seed, "simulations": arguments.simulations}

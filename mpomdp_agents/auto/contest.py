@@ -23,6 +23,8 @@ _MOST_EPISODES = 20_000
 # A clear lead ends the contest after so many episodes, or after fewer if they have taken this share
 # of the work. A few more make the winner's interval worth reading.
 _PLENTY_OF_EPISODES, _ENOUGH_EPISODES, _ENOUGH_WORK = 200, 10, 0.3
+# A few equal gaps look certain, but can miss a rival's rare loss. Keeping a cheap one costs little.
+_FEWEST_TO_DROP = 20
 _TIED_EPISODES = 100  # with equal returns, after which more would tell nothing
 _GROWTH = 1.25  # of the number of episodes, from one look at the returns to the next
 _OVERDRAFT, _LEAST_OVERDRAFT = 2, 2 * SECOND  # for a candidate's first episodes: times the effort
@@ -206,6 +208,8 @@ def _not_behind(running: list[Runner]) -> list[Runner]:
 
     def is_behind(each: Runner) -> bool:
         assert holder is not None
+        if not each.simulates and min(len(each.returns), len(holder.returns)) < _FEWEST_TO_DROP:
+            return False
         if running.index(each) < running.index(holder):
             return holder.overturns(each, CLEAR)
         return sure_lead(holder.returns, each.returns, CLEAR) > 0 or _are_tied(holder, each)

@@ -1,4 +1,4 @@
-"""A network that hears nobody meets the best fixed sequence, which needs no hearing either."""
+"""The candidates in which no agent hears another, and their contest."""
 
 import dataclasses
 from typing import Any
@@ -13,8 +13,11 @@ from mpomdp_agents.auto.planner import explained
 from mpomdp_agents.auto.preparing import compare
 from mpomdp_agents.auto.request import Request
 from mpomdp_agents.auto.store import Preparer, prepared_once
+from mpomdp_agents.decentralized.imagining import Imagining, imagine
 from mpomdp_agents.decentralized.policy import DecentralizedPolicy
-from mpomdp_agents.open_loop.planner import find_sequence
+from mpomdp_agents.decentralized.table import Tabled
+from mpomdp_agents.decentralized.table_training import train_tables
+from mpomdp_agents.open_loop.planner import FixedSequence, find_sequence
 from mpomdp_agents.policies.base import Policy
 from mpomdp_agents.settings import resolve
 from mpomdp_envs.compiled.rng import own_generator
@@ -22,6 +25,7 @@ from mpomdp_envs.model import Model
 
 _CONTEST_SHARE = 0.15  # on top of the work
 _LEARNING_SHARE = 0.6  # likewise, besides the extra work
+_THIRD_SHARE = 0.6  # likewise: for the tables, or for the dear episodes of an imagined team
 _ADVICE = "To do better, write a guide for it to imitate, or raise prepare=."
 _UNLIMITED = "Agents that act alone may together pass a capacity. The model's step then decides."
 
@@ -52,9 +56,10 @@ def _prepare(
     request = Request(model, max_cycles, uses_terms, own_generator(seed))
     contest = Effort(_CONTEST_SHARE * effort.left, effort.report)
     learning = Effort(_LEARNING_SHARE * effort.left + extra, effort.report)
+    third = Effort(_THIRD_SHARE * effort.left, effort.report)
     # With all of the work, it is the very sequence that the planner `open-loop` plays.
     sequence = find_sequence(model, max_cycles, effort, uses_terms, seed).guide
-    assert sequence is not None
+    assert isinstance(sequence, FixedSequence)
     candidates: list[MadeGuide] = [sequence]
     notes = {"open-loop": "It searched for the best fixed sequence of actions."}
     try:
@@ -62,6 +67,13 @@ def _prepare(
         candidates.insert(0, network)
     except UnfitError as error:
         notes["learned"] = f"No candidate: {error}."
+    name = Tabled.name if model.guide is None else Imagining.name
+    try:
+        candidate, notes[name] = _third(request, sequence, third)
+        candidates.insert(-1, candidate)
+        contest.left += max(third.left, 0)
+    except UnfitError as error:
+        notes[name] = f"No candidate: {error}."
     standings = compare(request, candidates, contest)
     if standings.winner is None:
         chosen, why = candidates[0], explaining.why_the_default(standings)
@@ -72,6 +84,15 @@ def _prepare(
     doubt = doubt and f"{doubt} {_ADVICE}"
     reasons = explaining.explanation(f"Each agent acts alone. {why}", notes, standings, doubt)
     return Preparation(chosen, chosen, reasons, doubt=doubt)
+
+
+def _third(request: Request, sequence: FixedSequence, effort: Effort) -> tuple[MadeGuide, str]:
+    runtime, random = request.runtime, request.random
+    if request.model.guide is None:
+        tables = train_tables(runtime, request.max_cycles, sequence.actions, effort, random)
+        return Tabled(tables), "It trained tables, starting from the fixed sequence."
+    made = imagine(runtime, random)
+    return made, f"Each agent follows the guide in {made.particles} imagined teams."
 
 
 def _apart(request: Request, sample: Sample) -> list[Units]:

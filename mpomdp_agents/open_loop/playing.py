@@ -45,6 +45,18 @@ class Space(Struct):
     allowed: BoolMatrix
 
 
+def new_space(runtime: Runtime) -> Space:
+    model = runtime.model
+    return Space(
+        noise=Rng(quick=True),
+        own_rng=Rng(),
+        outcome=runtime.new_outcome(),
+        states=np.zeros((2, len(model.state_sizes))),
+        actions=np.zeros(model.n_agents),
+        allowed=model.existing_actions.copy(),
+    )
+
+
 @compiled
 def _play_episode(
     rules: Rules, space: Space, sequence: IntMatrix, seed: int, rewards: Floats
@@ -83,16 +95,8 @@ class Player:
     def __init__(self, runtime: Runtime, horizon: int, random: np.random.Generator) -> None:
         self.model, self.horizon, self.random = runtime.model, horizon, random
         self.step_cost = blind_step_cost(runtime)
-        self._runtime, outcome = runtime, runtime.new_outcome()
-        outcome.wants_observations = self.model.mask is not None
-        self._space = Space(
-            noise=Rng(quick=True),
-            own_rng=Rng(),
-            outcome=outcome,
-            states=np.zeros((2, len(self.model.state_sizes))),
-            actions=np.zeros(self.model.n_agents),
-            allowed=np.ones_like(self.model.existing_actions),
-        )
+        self._runtime, self._space = runtime, new_space(runtime)
+        self._space.outcome.wants_observations = self.model.mask is not None
         self.episode_cost = horizon * self.step_cost  # in the last batch
 
     def rewards(self, sequences: IntCube, episodes: int, effort: Effort) -> FloatMatrix:

@@ -69,7 +69,8 @@ class Policy(abc.ABC):  # noqa: B024
             `action_mask` and the likelihoods, as on an environment.
         last_search: A `SearchInfo` or None. Set it in `decide`, and evaluations record it.
         method: Which of its methods `auto` chose: "solved", "pieces", "sites", "learned" or
-            "search", or with `decentralized=True` also "open-loop". None for any other planner.
+            "search", or with `decentralized=True` also "open-loop", "table" or "guide".
+            None for any other planner.
         explanation: Why `auto` chose it: what each method made of the model, and each
             candidate's return with its interval. None for any other planner.
     """

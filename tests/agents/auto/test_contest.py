@@ -53,6 +53,15 @@ def test_a_small_lead_shows_through_the_luck_of_the_episodes():
     assert explaining.shortfall(standings) is None
 
 
+def test_a_rival_s_lucky_first_episodes_do_not_put_a_cheap_candidate_out():
+    class Reckless(Known):
+        def play(self, seeds, effort):
+            numbered = enumerate(super().play(seeds, effort), len(self.returns))
+            return [total - 40 * (episode >= 6 and episode % 3 == 0) for episode, total in numbered]
+
+    assert contest(Known("steady", 0, noise=0), Reckless("b", 2, noise=0)).winner.label == "steady"
+
+
 def test_a_tie_goes_to_the_first_and_the_explanation_says_why():
     standings = contest(Known("a", 0, noise=0), Known("b", 0, noise=0))
     assert standings.winner.label == "a"

@@ -8,12 +8,19 @@ import numpy as np
 import pytest
 from hidden_reward_models import lights
 from limited_models import Team
+from own_models import Corridor
 
 import mpomdp_agents
 import mpomdp_envs
+from mpomdp_agents.auto.effort import Effort
+from mpomdp_agents.auto.learned.design import Design
 from mpomdp_agents.auto.learned.guide import LearnedPolicy
 from mpomdp_agents.auto.learned.network import snapshot
+from mpomdp_agents.auto.learned.sampling import take_sample
+from mpomdp_agents.auto.learned.units import on_their_own
+from mpomdp_agents.decentralized.imagining import imagine
 from mpomdp_agents.decentralized.policy import DecentralizedPolicy
+from mpomdp_agents.decentralized.table import TablePolicy, new_tables
 from mpomdp_agents.open_loop.planner import OpenLoopPolicy
 
 pytestmark = pytest.mark.trains
@@ -35,12 +42,20 @@ def history(env, policy, seed):
 
 
 def variants(env):
-    """The policy as it was prepared, its network drawing at random, and a masked sequence."""
+    """The policy as it was prepared, and one of each kind that depends on all that it can."""
     made, model, steps = mpomdp_agents.make("auto", env, **BRIEF), env.model, env.max_cycles
-    network = snapshot(made._inner._runtime.model.guide.network, draws=True)
-    network.output[:] /= 20
-    sequence = np.random.default_rng(0).integers(model.n_actions, size=(steps, 2), dtype=np.int32)
-    inners = LearnedPolicy(model, network, 0), OpenLoopPolicy(model, steps, 0, sequence)
+    runtime, random = model.bind(), np.random.default_rng(0)
+    sample = take_sample(runtime, steps, Effort(0), random)
+    design = Design(runtime, steps, sample, on_their_own(model, sample, True, random))
+    network, tables = snapshot(design.new_network(random), draws=True), new_tables(model, steps)
+    network.output[:] *= 300
+    tables.weights[:] = random.random(tables.weights.shape)
+    inners = (
+        LearnedPolicy(model, network, 0),
+        OpenLoopPolicy(model, steps, 0, random.integers(5, size=(steps, 2), dtype=np.int32)),
+        TablePolicy(model, steps, 0, tables),
+        imagine(runtime, random).alone(model, steps, 0),
+    )
     return [made, *(DecentralizedPolicy(model, inner) for inner in inners)]
 
 
@@ -69,13 +84,23 @@ def test_an_agent_cannot_earn_what_only_its_neighbour_sees():
 
 
 def test_one_agent_s_policy_plays_by_itself_in_another_process(tmp_path):
-    policy = mpomdp_agents.make("auto", mars(), **BRIEF)
-    seen, played = history(mars(), policy, 5)
-    own = [observations["agent_1"] for observations in seen]
-    (tmp_path / "agent").write_bytes(pickle.dumps((policy.for_agent("agent_1"), own)))
-    program = "import pickle; p, own = pickle.load(open('agent', 'rb')); print(list(map(p, own)))"
+    sent, expected = [], []
+    for policy in variants(mars()):
+        seen, played = history(mars(), policy, 5)
+        sent.append((policy.for_agent("agent_1"), [each["agent_1"] for each in seen]))
+        expected.append(str([actions["agent_1"] for actions in played]))
+    (tmp_path / "agents").write_bytes(pickle.dumps(sent))
+    program = "import pickle\nfor p, own in pickle.load(open('agents', 'rb')):\n"
+    program += "    p.reset(5); print(list(map(p, own)))"
     printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
-    assert printed.strip() == str([actions["agent_1"] for actions in played])
+    assert printed.splitlines() == expected
+
+
+@pytest.mark.parametrize("guided", [False, True])
+def test_a_model_in_plain_python_gets_its_third_candidate(guided):
+    env = mpomdp_envs.make(Corridor())
+    policy = mpomdp_agents.make("auto", env, decentralized=True, prepare=0.02, use_guide=guided)
+    assert ("imagined teams" if guided else "trained tables") in policy.explanation
 
 
 def test_one_agent_s_policy_reads_features_and_what_was_executed():
