@@ -1,4 +1,4 @@
-"""Times faster than release 0.1.0. The two versions take turns, and all is in CPU time."""
+"""Times faster than release 0.2.0. The two versions take turns, and all is in CPU time."""
 
 import statistics
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ def against_release(repeats: int, names: Sequence[str] = tuple(COMPARISONS)) -> 
             rounds = [[row.seconds(version) for version in versions] for _ in range(count)]
             old, new = map(statistics.median, zip(*rounds[row.warm_up :], strict=True))
             yield (
-                f"{row.title}, against 0.1.0",
+                f"{row.title}, against 0.2.0",
                 f"{old / new:.2f} times faster (target {row.target:g})",
                 f"{_readable(new)} against {_readable(old)}",
             )

@@ -9,6 +9,13 @@ from versions import CHECKOUT, Comparison, Version
 import mpomdp_agents
 import mpomdp_envs
 
+PROBLEMS = {
+    "FFG 4": ("FFG", {"n_agents": 4}),
+    "FFG 64": ("FFG", {"n_agents": 64}),
+    "MARS 6": ("MARS", {"n_agents": 6}),
+    "CaptureTarget 6": ("CaptureTarget", {"n_agents": 6}),
+    "RockSample(11,11)": ("MARS", {"n_agents": 1, "size": 11, "n_rocks": 11}),
+}
 FIRST_DECISIONS = """
 import sys, mpomdp_agents, mpomdp_envs
 env = mpomdp_envs.make("FFG", n_agents=64)
@@ -34,12 +41,13 @@ def seconds_per_rollout_step() -> float:
     return release_rollouts.seconds_per_step(sized(20_000, 10))
 
 
-def seconds_per_decision(planner: str, problem: str, n_agents: int, budget: int | None) -> float:
+def seconds_per_decision(planner: str, name: str, budget: int | None) -> float:
     """Of an episode's first three, which include updating the belief and moving the root."""
-    env = mpomdp_envs.make(problem, n_agents=n_agents)
+    problem, options = PROBLEMS[name]
+    env = mpomdp_envs.make(problem, **options)
     policy = mpomdp_agents.make(planner, env, seed=0, simulations=sized(budget, 10))
     seconds = []
-    for seed in range(3 if budget else 10):
+    for seed in range(2 if budget else 10):
         observations, _ = env.reset(seed=seed)
         policy.reset(seed)
         for _ in range(3):
@@ -50,14 +58,13 @@ def seconds_per_decision(planner: str, problem: str, n_agents: int, budget: int 
     return sum(seconds) / len(seconds)
 
 
-def _decisions(target: float, *setting: str | int | None) -> Comparison:
-    planner, problem, n_agents, budget = setting
-    title = f"A decision of `{planner}`, {problem} {n_agents}"
+def _decisions(target: float, planner: str, name: str, budget: int | None = None) -> Comparison:
+    title = f"A decision of `{planner}`, {name}"
     title += f", {budget:,} simulations" if budget else ""
     return Comparison(
         title,
         target,
-        lambda version: version.call(seconds_per_decision, *setting),
+        lambda version: version.call(seconds_per_decision, planner, name, budget),
         most_repeats=3 if budget else 100,
     )
 
@@ -70,23 +77,28 @@ def _from_cold_cache(version: Version) -> float:
 
 COMPARISONS = {
     "rollouts": Comparison(
-        "A step of bare rollouts, FFG 64", 3, lambda version: version.call(seconds_per_rollout_step)
+        "A step of bare rollouts, FFG 64",
+        1.5,
+        lambda version: version.call(seconds_per_rollout_step),
     ),
-    "sparse-pft": _decisions(2.5, "sparse-pft", "FFG", 64, None),
-    "fs-w-pomcp": _decisions(1.8, "fs-w-pomcp", "FFG", 64, None),
-    "ft-w-pomcp": _decisions(1.5, "ft-w-pomcp", "FFG", 64, None),
-    "mars": _decisions(1.3, "fs-w-pomcp", "MARS", 6, 100_000),
-    "capture": _decisions(1.3, "fs-w-pomcp", "CaptureTarget", 6, 100_000),
+    "small-fs": _decisions(1.3, "fs-w-pomcp", "FFG 4"),
+    "small-pft": _decisions(1.3, "sparse-pft", "FFG 4"),
+    "sparse-pft": _decisions(1, "sparse-pft", "FFG 64"),
+    "fs-w-pomcp": _decisions(1, "fs-w-pomcp", "FFG 64"),
+    "ft-w-pomcp": _decisions(1.6, "ft-w-pomcp", "FFG 64"),
+    "mars": _decisions(1.3, "fs-w-pomcp", "MARS 6", 100_000),
+    "capture": _decisions(1.3, "fs-w-pomcp", "CaptureTarget 6", 100_000),
+    "rocks": _decisions(1.3, "pomcp", "RockSample(11,11)", 100_000),
     "cold": Comparison(
         "From a cold cache to the first decisions of the README's planners",
-        2,
+        1.3,
         _from_cold_cache,
         most_repeats=2,
         warm_up=False,
     ),
     "own-model": Comparison(
         "A second process of examples/machines_compiled.py, up to its first step",
-        3,
+        1,
         lambda version: version.run("-c", FIRST_STEP)[0],
         most_repeats=3,
     ),

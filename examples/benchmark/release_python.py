@@ -13,7 +13,7 @@ import mpomdp_agents
 import mpomdp_envs
 
 SMALL_TEAMS = [(problem, n) for problem in ("FFG", "MARS", "CaptureTarget") for n in (4, 6)]
-GUIDED_TEAMS = [("FFG", 4), ("FFG", 64), ("MARS", 4)]  # The release's CaptureTarget has no guide.
+GUIDED_TEAMS = [("FFG", 4), ("FFG", 64), ("MARS", 4)]
 
 
 def seconds_per_step(problem: str, n_agents: int) -> float:
@@ -50,7 +50,7 @@ COMPARISONS = {
     **{
         f"step-{problem}-{n}": Comparison(
             f"`step` of the parallel view, {problem} {n}",
-            3 if n == 64 else 4,
+            1,
             _calling(seconds_per_step, problem, n),
         )
         for problem, n in [*SMALL_TEAMS, ("FFG", 64)]
@@ -58,14 +58,13 @@ COMPARISONS = {
     **{
         f"evaluate-{problem}-{n}": Comparison(
             f"An episode in `evaluate` of `guide`, {problem} {n}",
-            4,
+            1,
             _calling(seconds_per_episode, problem, n),
         )
         for problem, n in GUIDED_TEAMS
     },
     **{
-        # Once each, since the release takes minutes.
-        name: Comparison(title, 10, functools.partial(_on_a_file, command), 1, warm_up=False)
+        name: Comparison(title, 1, functools.partial(_on_a_file, command), 1, warm_up=False)
         for name, (title, command) in result_files.COMMANDS.items()
     },
 }

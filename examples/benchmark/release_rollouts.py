@@ -1,4 +1,4 @@
-"""Bare rollouts, by the release's internal names, which still work: it had no public ones."""
+"""Bare rollouts, by internal names that both versions have. The public way adds checks."""
 
 import time
 

@@ -1,4 +1,4 @@
-"""Running one measurement in this checkout and in release 0.1.0, which comes from git history."""
+"""Running one measurement in this checkout and in release 0.2.0, which comes from git history."""
 
 import contextlib
 import importlib
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import timing
 
 CHECKOUT = Path(__file__).resolve().parents[2]
-RELEASE = "5489c15"
+RELEASE = "88f4873"
 # A process's peak memory starts at its parent's, so it needs a small parent.
 LAUNCH = """
 import os, subprocess, sys
@@ -67,7 +67,7 @@ class Comparison(NamedTuple):
     """A row of the `release` section."""
 
     title: str
-    target: float  # times faster than the release
+    target: float  # times faster than the release. A row with 1 guards against getting slower.
     seconds: Callable[[Version], float]  # one measurement
     most_repeats: int = 100
     warm_up: bool = True

@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import gzip
 import io
 import json
 import os
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
@@ -13,6 +15,7 @@ from mpomdp_agents.studies.text import encoding_of
 
 Parsed = TypeVar("Parsed")
 _RETURN = ord("\r")
+_GZIP_MARK = b"\x1f\x8b"
 _MAX_LINE = 64 * 2**20
 
 
@@ -23,7 +26,7 @@ class Reader:
         self.path = path
         # These are known once the file has been read.
         self.torn_bytes = 0  # of a last line that was cut off while it was written
-        self.is_utf8 = True
+        self.is_utf8, self.is_compressed = True, False
 
     def lines(self) -> Iterator[Line]:
         return self.parsed(Parser().parse)
@@ -44,14 +47,18 @@ class Reader:
 
     def _texts(self) -> Iterable[bytes]:
         with io.BufferedReader(io.FileIO(self.path), 2**20) as file:
-            encoding = encoding_of(file.peek(4))
-            self.is_utf8 = encoding == "utf-8-sig"
-            if self.is_utf8:
-                yield from iter(functools.partial(file.readline, _MAX_LINE), b"")
-            else:
-                yield from (
-                    file.read().decode(encoding, "replace").encode().splitlines(keepends=True)
-                )
+            self.is_compressed = file.peek(2).startswith(_GZIP_MARK)
+            try:
+                yield from self._split(gzip.GzipFile(fileobj=file) if self.is_compressed else file)
+            except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+                raise ValueError(f"{self.path} is a damaged gzip file: {error}") from None
+
+    def _split(self, file: io.BufferedReader | gzip.GzipFile) -> Iterable[bytes]:
+        encoding = encoding_of(file.peek(4))
+        self.is_utf8 = encoding == "utf-8-sig"
+        if self.is_utf8:
+            return iter(functools.partial(file.readline, _MAX_LINE), b"")
+        return file.read().decode(encoding, "replace").encode().splitlines(keepends=True)
 
 
 def _is_torn(line: bytes, after_records: bool) -> bool:

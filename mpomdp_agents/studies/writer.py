@@ -81,6 +81,8 @@ class ResultWriter:
         self._file = open(self._path, "a+b", buffering=0)  # noqa: SIM115
         reader = Reader(self._path)
         runs = gather([(self._name, reader.lines())])
+        if reader.is_compressed:
+            raise ValueError(f"{self._name} is compressed; unpack it with gunzip to add to it")
         if not reader.is_utf8:
             raise ValueError(f"{self._name} is not in UTF-8; save it as UTF-8 to add to it")
         size = self._file.seek(0, os.SEEK_END) - reader.torn_bytes

@@ -1,3 +1,4 @@
+import gzip
 import json
 import shutil
 from pathlib import Path
@@ -134,6 +135,19 @@ def test_files_as_windows_saves_them(out, tmp_path, encoding):
     assert [record["label"] for record in records] == ["Zufällig"] * 2
     out.write_text(out.read_text() + "\n", encoding, newline="\r\n")
     assert read_results(out).records == records
+
+
+def test_a_compressed_file_is_read_but_never_added_to(out):
+    records, plain = run(study(), out).records, mpomdp_agents.report(out)
+    out.write_bytes(packed := gzip.compress(out.read_bytes()))
+    assert (read_results(out).records, mpomdp_agents.report(out)) == (records, plain)
+    with pytest.raises(ValueError, match="is compressed"):
+        run(study(5), out)
+    assert out.read_bytes() == packed
+    for damaged in (packed[:-12], packed[:-8] + bytes(8), packed[:12] + bytes(40)):
+        out.write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged gzip file"):
+            mpomdp_agents.report(out)
 
 
 def test_limits_lower_the_episodes_of_matching_cells():
