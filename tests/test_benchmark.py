@@ -55,8 +55,8 @@ def test_a_short_run_against_pytorch():
     assert "PyTorch" in run_short("gradients")[0][0]
 
 
-def test_a_short_run_against_the_first_release():
-    if subprocess.run(["git", "-C", ROOT, "cat-file", "-e", "5489c15"]).returncode:
+def test_a_short_run_against_the_last_release():
+    if subprocess.run(["git", "-C", ROOT, "cat-file", "-e", "88f4873"]).returncode:
         pytest.skip("it needs the project's git history")
     kinds = ("rollouts", "fs-w-pomcp", "cold", "own-model")  # The rest would compile for a minute.
     kinds += ("step-FFG-4", "evaluate-FFG-4", "report", "resume")
@@ -68,7 +68,7 @@ def test_a_short_run_against_the_first_release():
 def test_without_history_the_comparison_says_what_it_needs(tmp_path):
     copy = shutil.copytree(FOLDER, tmp_path / "examples" / "benchmark")
     run = subprocess.run([sys.executable, copy, "release:cold"], capture_output=True, text=True)
-    assert run.returncode == 1 and "a clone with the commit 5489c15" in run.stderr
+    assert run.returncode == 1 and "a clone with the commit 88f4873" in run.stderr
 
 
 def test_a_short_run_of_the_small_problems():

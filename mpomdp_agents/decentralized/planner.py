@@ -16,7 +16,7 @@ from mpomdp_agents.auto.store import Preparer, prepared_once
 from mpomdp_agents.decentralized.imagining import Imagining, imagine
 from mpomdp_agents.decentralized.policy import DecentralizedPolicy
 from mpomdp_agents.decentralized.table import Tabled
-from mpomdp_agents.decentralized.table_training import train_tables
+from mpomdp_agents.decentralized.table_training import PACES, train_tables
 from mpomdp_agents.open_loop.planner import FixedSequence, find_sequence
 from mpomdp_agents.policies.base import Policy
 from mpomdp_agents.settings import resolve
@@ -25,7 +25,7 @@ from mpomdp_envs.model import Model
 
 _CONTEST_SHARE = 0.15  # on top of the work
 _LEARNING_SHARE = 0.6  # likewise, besides the extra work
-_THIRD_SHARE = 0.6  # likewise: for the tables, or for the dear episodes of an imagined team
+_TABLES_SHARE, _IMAGINING_SHARE = 0.95, 0.6  # likewise. The second is for its dear episodes.
 _ADVICE = "To do better, write a guide for it to imitate, or raise prepare=."
 _UNLIMITED = "Agents that act alone may together pass a capacity. The model's step then decides."
 
@@ -56,7 +56,8 @@ def _prepare(
     request = Request(model, max_cycles, uses_terms, own_generator(seed))
     contest = Effort(_CONTEST_SHARE * effort.left, effort.report)
     learning = Effort(_LEARNING_SHARE * effort.left + extra, effort.report)
-    third = Effort(_THIRD_SHARE * effort.left, effort.report)
+    tabling = Effort(_TABLES_SHARE * effort.left, effort.report)
+    contest.left += _IMAGINING_SHARE * effort.left * (model.guide is not None)
     # With all of the work, it is the very sequence that the planner `open-loop` plays.
     sequence = find_sequence(model, max_cycles, effort, uses_terms, seed).guide
     assert isinstance(sequence, FixedSequence)
@@ -69,9 +70,7 @@ def _prepare(
         notes["learned"] = f"No candidate: {error}."
     name = Tabled.name if model.guide is None else Imagining.name
     try:
-        candidate, notes[name] = _third(request, sequence, third)
-        candidates.insert(-1, candidate)
-        contest.left += max(third.left, 0)
+        candidates[-1:-1], notes[name] = _without_network(request, sequence, tabling)
     except UnfitError as error:
         notes[name] = f"No candidate: {error}."
     standings = compare(request, candidates, contest)
@@ -86,13 +85,19 @@ def _prepare(
     return Preparation(chosen, chosen, reasons, doubt=doubt)
 
 
-def _third(request: Request, sequence: FixedSequence, effort: Effort) -> tuple[MadeGuide, str]:
+def _without_network(
+    request: Request, sequence: FixedSequence, effort: Effort
+) -> tuple[list[MadeGuide], str]:
     runtime, random = request.runtime, request.random
-    if request.model.guide is None:
-        tables = train_tables(runtime, request.max_cycles, sequence.actions, effort, random)
-        return Tabled(tables), "It trained tables, starting from the fixed sequence."
-    made = imagine(runtime, random)
-    return made, f"Each agent follows the guide in {made.particles} imagined teams."
+    if request.model.guide is not None:
+        made = imagine(runtime, random)
+        return [made], f"Each agent follows the guide in {made.particles} imagined teams."
+    trained: list[MadeGuide] = []
+    for pace in PACES:
+        own = effort.share(1 / (len(PACES) - len(trained)))
+        tables = train_tables(runtime, request.max_cycles, sequence.actions, pace, own, random)
+        trained.append(Tabled(tables, pace.name))
+    return trained, "It trained tables at two paces, starting from the fixed sequence."
 
 
 def _apart(request: Request, sample: Sample) -> list[Units]:

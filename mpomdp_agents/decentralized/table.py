@@ -1,6 +1,6 @@
 """A policy in tables: an agent weighs its actions by the step, by what it sees and by what it did.
 
-It remembers far less than a network. But a step of it costs about a hundredth as much to train on,
+It remembers far less than a network. But it trains on some twenty times as many steps a second,
 and it can start from the best fixed sequence. That wins where rewards are rare and luck is large.
 """
 
@@ -25,7 +25,10 @@ _MOST_WEIGHTS = 2**18
 
 
 class Tables(Struct):
-    """An action's weight is the product of its entries in three rows, one from each table."""
+    """An action's weight is the product of its entries in three rows, one from each table.
+
+    The tables are by the step, by the observation, and by that together with the last action.
+    """
 
     n_steps: int
     n_observations: int
@@ -104,6 +107,11 @@ class TablePolicy(Policy):
 class Tabled(MadeGuide):
     name = "table"
     tables: Tables
+    pace: str  # of their training
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}, {self.pace}"
 
     def alone(self, model: Model, max_cycles: int, seed: int | None) -> Policy:
         return TablePolicy(model, max_cycles, seed, self.tables)

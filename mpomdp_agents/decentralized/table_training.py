@@ -3,6 +3,8 @@
 A *group* of episodes meets the same luck, and each is credited with its lead over the group's mean.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mpomdp_agents.auto.effort import WORK_PER_CALL, Effort, UnfitError, step_cost
@@ -20,13 +22,22 @@ from mpomdp_envs.runtime.calls import Rules
 
 _GROUP = 8  # episodes
 _UPDATES, _FEWEST_UPDATES = 1500, 300
-_RATE, _LAST_PACE = 0.3, 0.2
-_DECAY = 0.02  # of the logits, at first. It keeps the agents trying other actions.
+_LAST_PACE = 0.2  # times the learning rate
 _AVERAGING = 0.01  # the weight of an update in the mean of the gradient's squares
 _DAMPING, _TINY = 1e-4, 1e-300
 _HEAD_START = 2.0  # for the logits of the fixed sequence's actions
 _WIDEST = 50  # A product of weights must stay in range.
 _ACTION_WORK, _WEIGHT_WORK, _UPDATE_WORK = 4, 15, 100_000
+
+
+class Pace(NamedTuple):
+    name: str
+    rate: float
+    decay: float  # of the logits, at first. It keeps the agents trying other actions.
+
+
+# Bold steps leave the sequence's rut. But where rewards are very rare, they lose them altogether.
+PACES = Pace("gentle", 0.1, 0.003), Pace("bold", 0.3, 0.02)
 
 
 class Group(Struct):
@@ -120,6 +131,7 @@ def train_tables(
     runtime: Runtime,
     max_cycles: int,
     sequence: IntMatrix,
+    pace: Pace,
     effort: Effort,
     random: np.random.Generator,
 ) -> Tables:
@@ -144,6 +156,6 @@ def train_tables(
         # RMSProp, so that rows which are seldom met learn as fast as the others.
         squares += max(1 / updates, _AVERAGING) * (gradient**2 - squares)
         step = gradient / (np.sqrt(squares + _DAMPING * squares.mean()) + _TINY)
-        logits += _RATE * (rest + _LAST_PACE) * step - _DECAY * rest * logits
+        logits += pace.rate * (rest + _LAST_PACE) * step - pace.decay * rest * logits
         effort.spend(_UPDATE_WORK + _WEIGHT_WORK * logits.size + played * cost)
     return tables

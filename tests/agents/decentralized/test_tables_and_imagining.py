@@ -13,7 +13,7 @@ from mpomdp_agents.auto.effort import SECOND, Effort, UnfitError
 from mpomdp_agents.auto.trial import fresh_seeds
 from mpomdp_agents.decentralized.imagining import imagine
 from mpomdp_agents.decentralized.table import TablePolicy, new_tables
-from mpomdp_agents.decentralized.table_training import add_gradient, new_group, train_tables
+from mpomdp_agents.decentralized.table_training import PACES, add_gradient, new_group, train_tables
 from mpomdp_agents.open_loop.playing import new_space
 
 PAIRS = list(itertools.product(range(2), repeat=2))  # joint actions, or joint observations
@@ -63,7 +63,8 @@ def exact_return(env, chances):
 
 
 def weights_of(weights, n_steps, agent, seen, played):
-    rows = len(played), n_steps + seen[-1], n_steps + seen[-1] + 2 * (2 + [-1, *played][-1])
+    step, own, last = len(played), n_steps + seen[-1], [-1, *played][-1]
+    rows = step, own, own + 2 * (2 + last)
     return weights[agent, rows].prod(axis=0)
 
 
@@ -102,7 +103,7 @@ def test_training_finds_the_best_of_all_decentralised_policies(tmp_path):
     values = {tree: value_of(tree) for tree in trees}
     blind = max(value for tree, value in values.items() if all(own[1] == own[2] for own in tree))
     sequence, random = np.zeros((2, 2), np.int32), np.random.default_rng(0)
-    tables = train_tables(env.model.bind(), 2, sequence, Effort(SECOND / 2), random)
+    tables = train_tables(env.model.bind(), 2, sequence, PACES[0], Effort(SECOND / 2), random)
     policy, played = TablePolicy(env.model, 2, 0, tables), []
     for seen in range(2):
         policy.reset()
@@ -114,8 +115,8 @@ def test_training_finds_the_best_of_all_decentralised_policies(tmp_path):
 
 def test_tables_keep_to_the_masks():
     env, random = mpomdp_envs.make("MARS-5x5-2"), np.random.default_rng(0)
-    west = np.full((env.max_cycles, 2), 3, np.int32)
-    tables = train_tables(env.model.bind(), env.max_cycles, west, Effort(SECOND / 4), random)
+    west, brief = np.full((env.max_cycles, 2), 3, np.int32), Effort(SECOND / 4)
+    tables = train_tables(env.model.bind(), env.max_cycles, west, PACES[1], brief, random)
     tables.weights[:, : env.max_cycles, 3] *= 1e30
     policy, (observations, infos) = TablePolicy(env.model, env.max_cycles, 0, tables), env.reset()
     assert not infos["agent_0"]["action_mask"][3]
