@@ -55,6 +55,8 @@ def seconds_per_decision(planner: str, name: str, budget: int | None) -> float:
             actions = policy(observations)
             seconds.append(time.process_time() - started)
             observations = env.step(actions)[0]
+            if not env.agents:
+                break
     return sum(seconds) / len(seconds)
 
 
