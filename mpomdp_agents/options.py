@@ -29,6 +29,7 @@ class Part(enum.Enum):
 
     BUDGET = "a search"
     SIMULATOR = "simulations from a particle belief"
+    THREADS = "a search, or auto's preparing"
     TREE = "a search tree"
     HISTORIES = "a tree of histories"
     BELIEF_NODES = "particles in its tree's nodes"
@@ -81,7 +82,8 @@ class Settings:
     on_deprivation: str = _option(
         str, "with an empty belief: random, rebuild or recover",
         Part.SIMULATOR, "random", choices=DEPRIVATION_RULES)
-    threads: int = _option(int, "threads in one decision", Part.SIMULATOR, 1, (1, 256))
+    threads: int = _option(
+        int, "cores for one decision, and for auto's preparing", Part.THREADS, 1, (1, 256))
     block_filter: bool = _option(
         bool, "resample the state's blocks separately", Part.SIMULATOR, False, needs="state_blocks")
     use_guide: bool = _option(

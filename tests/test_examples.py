@@ -9,7 +9,9 @@ from places import ROOT
 
 FOLDER = ROOT / "examples"
 # These time parts that have no public name.
-INSIDERS = {FOLDER / "benchmark" / name for name in ("release_rollouts.py", "gradients.py")}
+INSIDERS = {
+    FOLDER / "benchmark" / f"{name}.py" for name in ("release_rollouts", "gradients", "learning")
+}
 SCRIPTS = sorted(set(FOLDER.rglob("*.py")) - INSIDERS)
 PUBLIC = ("mpomdp_agents", "mpomdp_envs", "mpomdp_envs.compiled")
 

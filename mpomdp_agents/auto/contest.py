@@ -5,6 +5,8 @@ has the same noise for all, so their differences are much surer than their retur
 """
 
 import abc
+import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -12,7 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mpomdp_agents.auto.effort import SECOND, Effort
-from mpomdp_agents.auto.trial import CLEAR, Entrant, fresh_seeds, gaps_of, play_episode, sure_lead
+from mpomdp_agents.auto.playing_ahead import Episode, Episodes
+from mpomdp_agents.auto.trial import (
+    CLEAR,
+    Entrant,
+    fresh_seeds,
+    gaps_of,
+    play_episode,
+    sure_lead,
+)
 from mpomdp_agents.intervals import Estimate, student
 from mpomdp_envs.compiled.structs import Longs
 from mpomdp_envs.runtime import Runtime
@@ -42,6 +52,7 @@ class Runner(abc.ABC):
         self.simulates, self.share = False, 1.0  # and how much of its usual simulations it runs
         self.rare_loss = 0.0
         self.yields_ties = False  # to a search: see `_run_off`
+        self.planned: Longs = np.zeros(0, np.int64)  # the seeds of all the contest's episodes
         self.in_full: Runner | None = None  # with all of its simulations, if `share` is less
 
     @abc.abstractmethod
@@ -68,16 +79,18 @@ class Runner(abc.ABC):
 class PolicyRunner(Runner):
     def __init__(self, label: str, runtime: Runtime, entrant: Entrant, rare_loss: float) -> None:
         super().__init__(label)
-        self._runtime, self._entrant = runtime, entrant
+        self._episodes, self._entrant = Episodes(functools.partial(play_episode, runtime)), entrant
         self.simulates, self.share = entrant.simulation_cost > 0, entrant.share
         self.rare_loss = rare_loss
 
     def play(self, seeds: Longs, effort: Effort) -> list[float]:
-        returns = []
-        for seed in seeds.tolist():
+        returns, later = [], self.planned[len(self.returns) + len(seeds) :]
+        for first in range(len(seeds)):
             if effort.left <= 0:
                 break
-            total = play_episode(self._runtime, self._entrant, seed, seed ^ _OWN_STREAM, effort)
+            coming = map(int, itertools.chain(seeds[first:], later))
+            queue = (Episode(self._entrant, seed, seed ^ _OWN_STREAM) for seed in coming)
+            total = self._episodes.play_first(queue, effort)
             returns += [total] * (effort.left >= -SECOND)
         return returns
 
@@ -196,7 +209,7 @@ def _counts(first: int) -> Iterator[int]:
 
 def _qualify(runner: Runner, seeds: Longs, overdraft: Effort) -> bool:
     """Play the fewest episodes that say anything, unless the first shows them too dear."""
-    first = overdraft.share(1 / FEWEST_EPISODES)
+    first, runner.planned = overdraft.share(1 / FEWEST_EPISODES), seeds
     is_affordable = runner.catch_up(seeds[:1], first) and first.left >= 0
     if not (is_affordable and runner.catch_up(seeds[:FEWEST_EPISODES], overdraft)):
         runner.returns.clear()

@@ -56,7 +56,8 @@ def _prepared(model: Model, max_cycles: int, given: dict[str, Any]) -> Preparati
         unused["state_blocks"] = None
     model = dataclasses.replace(model, **unused) if unused else model
     uses_terms = given.get("local_credit") is not False
-    return prepared_once(model, max_cycles, settings.prepare, uses_terms, settings.training_seed)
+    effort, seed = settings.prepare, settings.training_seed
+    return prepared_once(model, max_cycles, effort, uses_terms, seed, threads=settings.threads)
 
 
 def _untested(reason: str) -> Preparation:

@@ -20,7 +20,7 @@ import filelock
 import numpy as np
 from tqdm.auto import tqdm
 
-from mpomdp_agents.auto import pickling
+from mpomdp_agents.auto import forking, pickling
 from mpomdp_agents.auto.candidates import Preparation
 from mpomdp_agents.auto.effort import Effort
 from mpomdp_agents.auto.learned.proposing import own_work
@@ -74,13 +74,17 @@ def prepared_once(
     uses_terms: bool,
     seed: int = 0,
     other: Preparer | None = None,
+    threads: int = 1,
 ) -> Preparation:
     preparer = other or Preparer("auto", prepare, learns=True)
+    # Forks must not share what cannot be read, such as a connection to a simulator.
+    may_fork = threads > 1 and model_fingerprint(model) == model_fingerprint(model)
+    processes = forking.usable_processes(threads) if may_fork else 1
 
     def current_key() -> str:
         """A model that keeps results of its own has another key once it has run."""
         parts = _identity(model), code_fingerprint(preparer.run), np.__version__
-        options = max_cycles, effort, uses_terms, seed
+        options = max_cycles, effort, uses_terms, seed, processes
         return hashlib.sha256(repr((parts, options)).encode()).hexdigest()
 
     with _preparing:
@@ -96,7 +100,9 @@ def prepared_once(
                 behaviour = _UNREPEATABLE
             if stored is None or behaviour != _UNREPEATABLE or stored.behaviour != behaviour:
                 job = _Job(model, max_cycles, effort, uses_terms, seed, behaviour, preparer)
-                stored = job.load_or_prepare(key, current_key)
+                # Each fork would repeat the same draws of a model's own randomness.
+                with forking.using(1 if behaviour == _UNREPEATABLE else processes):
+                    stored = job.load_or_prepare(key, current_key)
                 method = stored.preparation.chosen.name
                 _log.info("%s's method for %r is %r", preparer.name, model.name, method)
         for name in (key, current_key()):

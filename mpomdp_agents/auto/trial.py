@@ -1,5 +1,8 @@
 """Playing an episode on the simulator, and the short races by which a method tunes itself."""
 
+import copy
+import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -7,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpomdp_agents.auto.effort import SECOND, Effort, step_cost
+from mpomdp_agents.auto.playing_ahead import Episode, Episodes
 from mpomdp_agents.policies.base import Policy
 from mpomdp_envs.compiled import Floats, Ints, Rng
 from mpomdp_envs.compiled.functions import compiled
@@ -21,6 +25,7 @@ _NEGLIGIBLE = 1e-9  # a reward's weight, once it has been discounted
 WORK_PER_DECISION = 140_000
 _REPLAYS = 12  # Rebuilding a belief costs so many times the episode's filtering so far.
 CLEAR = 3.0  # standard errors of a lead, at which a race is over
+
 
 _Returns = Sequence[float] | Floats
 
@@ -82,14 +87,23 @@ def hold_trial(
     """
     returns, running = [list[float]() for _ in entrants], list(range(len(entrants)))
     budget, count, untried = effort.left, 0, Verdict(0, [[] for _ in entrants])
+    episodes = Episodes(functools.partial(play_episode, runtime))
+
+    def later_rounds() -> Iterator[Episode]:
+        ahead = copy.deepcopy(random)
+        for _ in range(_MOST):
+            seeds = draw_seed(ahead), draw_seed(ahead)
+            yield from (Episode(entrants[index], *seeds) for index in running)
 
     def lead(one: int, other: int, errors: float) -> float:
         return sure_lead(returns[one][:count], returns[other], errors) - spread / count
 
     while effort.left > 0 and len(running) > 1 and count < _MOST:
         seeds, count = (draw_seed(random), draw_seed(random)), count + 1
-        for index in running:
-            returns[index].append(play_episode(runtime, entrants[index], *seeds, effort))
+        this_round = [Episode(entrants[index], *seeds) for index in running]
+        for place, index in enumerate(running):
+            queue = itertools.chain(this_round[place:], later_rounds())
+            returns[index].append(episodes.play_first(queue, effort))
             if count == 1 and (budget - effort.left) * _FEWEST > budget:
                 return untried
         if effort.left < -SECOND:

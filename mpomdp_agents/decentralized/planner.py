@@ -40,10 +40,9 @@ def build_decentralized(
     if options.get("use_guide") is False:
         unused["guide"] = None
     own = dataclasses.replace(model, **unused) if unused else model
-    preparer, uses_terms = Preparer("auto", _prepare, learns=True), options.get("local_credit")
-    prepared = prepared_once(
-        own, max_cycles, settings.prepare, uses_terms is not False, settings.training_seed, preparer
-    )
+    job = max_cycles, settings.prepare, options.get("local_credit") is not False
+    preparer = Preparer("auto", _prepare, learns=True)
+    prepared = prepared_once(own, *job, settings.training_seed, preparer, settings.threads)
     if model.capacities:
         prepared = prepared._replace(reasons=(*prepared.reasons, "", _UNLIMITED))
     policy = DecentralizedPolicy(model, prepared.chosen.policy(own, max_cycles, seed, {}))

@@ -231,7 +231,7 @@ class Policy(abc.ABC):  # noqa: B024
     ) -> None:
         self.method, self.explanation, self._doubt = method, explanation, doubt
         if heeds_prepare:
-            heed(self, Part.PREPARATION)
+            heed(self, Part.PREPARATION, Part.THREADS)
 
     def _warn_unless_fit_for(self, max_cycles: int) -> None:
         if max_cycles != self.max_cycles and not self._is_fit_for(max_cycles):

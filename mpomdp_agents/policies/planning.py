@@ -52,7 +52,7 @@ class PlanningPolicy(Policy):
             memory=np.zeros(guide.memory_size if guide else 0),
         )
         self._simulations: list[Simulation] = []
-        heed(self, Part.BUDGET, Part.SIMULATOR, *particles.parts)
+        heed(self, Part.BUDGET, Part.SIMULATOR, Part.THREADS, *particles.parts)
 
     @property
     def belief(self) -> Belief:

@@ -8,7 +8,7 @@ import json
 import os
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from mpomdp_agents.studies.lines import Line, Parser, Record, could_begin_a_line, parse_record
 from mpomdp_agents.studies.text import encoding_of
@@ -53,7 +53,7 @@ class Reader:
             except (EOFError, gzip.BadGzipFile, zlib.error) as error:
                 raise ValueError(f"{self.path} is a damaged gzip file: {error}") from None
 
-    def _split(self, file: io.BufferedReader | gzip.GzipFile) -> Iterable[bytes]:
+    def _split(self, file: "io.BufferedReader[Any] | gzip.GzipFile") -> Iterable[bytes]:
         encoding = encoding_of(file.peek(4))
         self.is_utf8 = encoding == "utf-8-sig"
         if self.is_utf8:

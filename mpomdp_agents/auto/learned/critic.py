@@ -39,6 +39,9 @@ class Critic:
         self._scales, self._windows = np.zeros(2), 0
         self._discount = 0.0
 
+    def shared_arrays(self) -> list[np.ndarray]:
+        return [*self.head.weights(), self._scales, np.asarray(self._mean_reward)]
+
     def appraiser(self, code: Code) -> Appraiser:
         """As it is now, with all streams added up."""
         has_own = np.size(self._mean_reward) > 1

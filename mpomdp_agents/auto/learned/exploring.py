@@ -86,7 +86,7 @@ class Explorer:
         random: np.random.Generator,
     ) -> None:
         """`sampled` has the rewards [step, stream] of random play."""
-        self._window, self._random = window, random
+        self._window, self.random = window, random
         self._max_cycles, batch = network.max_cycles, len(window.seeds)
         n_kept = int(np.clip(n_cells, 1, _MOST_KEPT))
         self._tally = Tally(
@@ -111,7 +111,7 @@ class Explorer:
 
     def prepare(self, recipe: Recipe, strength: float) -> None:
         """Set up the next window. `strength` falls from 1 to 0."""
-        window, random, tally = self._window, self._random, self._tally
+        window, random, tally = self._window, self.random, self._tally
         batch, chance = len(window.seeds), min(1, 2 * strength)
         window.lean[:] = np.linspace(0, recipe.lean * strength, batch)
         length = len(window.begins) / batch
@@ -135,9 +135,9 @@ class Explorer:
         """[episode, agent]: whose random number it takes."""
         leaders, free = np.tile(np.arange(self._leaders.shape[1]), (count, 1)), self._free
         if len(free) > 1:
-            n_groups = self._random.integers(1, len(free) // 2 + 2, (count, 1))
-            joined = free[self._random.integers(n_groups, size=(count, len(free)))]
-            leaders[:, free] = np.where(self._random.random((count, 1)) < chance, joined, free)
+            n_groups = self.random.integers(1, len(free) // 2 + 2, (count, 1))
+            joined = free[self.random.integers(n_groups, size=(count, len(free)))]
+            leaders[:, free] = np.where(self.random.random((count, 1)) < chance, joined, free)
         return leaders
 
     def reshape(
@@ -168,4 +168,4 @@ class Explorer:
         """End most episodes in which nothing surprises the critic any more, as after a goal."""
         squares, recent = advantages.sum(axis=2) ** 2, slice(-_IDLE_STEPS, None)
         idle = (squares[recent].mean(axis=0) < _IDLE * squares.mean()) & goes_on[recent].all(axis=0)
-        self._window.cut[:] = idle & (self._random.random(len(idle)) < _CUT_CHANCE)
+        self._window.cut[:] = idle & (self.random.random(len(idle)) < _CUT_CHANCE)

@@ -18,6 +18,9 @@ class Head:
         self.hidden, self.output = Optimizer(hidden, 1), Optimizer(output, OUTPUT_PACE)
         self.activations: Matrix = np.zeros((0, len(output)), np.float32)
 
+    def weights(self) -> list[Matrix]:
+        return [self.hidden.weights, self.output.weights]
+
     def forward(self, inputs: Matrix) -> Matrix:
         self.activations = inputs @ self.hidden.weights
         rectify(self.activations)

@@ -80,6 +80,16 @@ class Learner:
             return False
         return True
 
+    def shared_arrays(self) -> list[np.ndarray]:
+        """What copies of this learner must agree on, to go on as one."""
+        own = [self._cell.weights, self._predictor.weights]
+        return [*own, *self._actor.weights(), *self._critic.shared_arrays()]
+
+    def reseed(self, random: np.random.Generator) -> None:
+        """So that a copy plays other episodes."""
+        self._window.seeds[:] = fresh_seeds(random, self.batch)
+        self._explorer.random = random
+
     def appraiser(self) -> Appraiser:
         return self._critic.appraiser(self.design.state_row)
 

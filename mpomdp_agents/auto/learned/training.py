@@ -6,11 +6,14 @@ Each run is checked several times on the same episodes, and its best weights are
 policy can get worse again.
 """
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from mpomdp_agents.auto import forking
 from mpomdp_agents.auto.baselines import make_baselines
 from mpomdp_agents.auto.effort import Effort, UnfitError
 from mpomdp_agents.auto.learned import recipe as recipes
@@ -22,7 +25,7 @@ from mpomdp_agents.auto.learned.recipe import Recipe
 from mpomdp_agents.auto.learned.window import returns_of
 from mpomdp_agents.auto.trial import fresh_seeds, sure_lead
 from mpomdp_envs.compiled import Floats
-from mpomdp_envs.compiled.rng import mix
+from mpomdp_envs.compiled.rng import draw_seed, mix
 
 _FEWEST_UPDATES = 150  # in all. With fewer, a network is still little better than random play.
 _PLAIN_SHARE, _FRESH_SHARE = 0.2, 0.64  # of the work: a plain run, and all runs but the polishing
@@ -32,6 +35,8 @@ _CHECK_SHARE = 0.006  # of the work, for each
 _FEWEST_CHECKED, _MOST_CHECKED = 8, 1000  # episodes
 _WANTED_UPDATES = 4000  # in all. The batch shrinks to allow so many, or grows if there are more.
 _SMALLEST_BATCH, _LARGEST_BATCH, _MOST_ROWS = 4, 128, 1024  # The last counts each unit.
+_SMALLEST_SHARE = 2  # of a batch, for one process
+_APART = 4  # updates between two means of the processes' weights
 _MARGIN, _SURE = 0.5, 2  # standard errors
 _NEGLIGIBLE = 0.005  # of what training has gained
 
@@ -106,43 +111,71 @@ class Trainer:
         return sure_lead(best.returns, constant, _SURE) <= self._negligible(best)
 
     def _learner(self, design: Design) -> Learner:
+        return Learner(design, self._sharing(design)[0], self._random)
+
+    def _sharing(self, design: Design) -> tuple[int, int]:
+        """The episodes that each process plays at a time, and the number of processes."""
         fixed = design.update_cost(0)
         each = design.update_cost(1) - fixed
         batch = max(self._work / _WANTED_UPDATES - fixed, fixed) / each
         largest = min(_LARGEST_BATCH, _MOST_ROWS // design.units.links.n_units)
-        return Learner(design, max(min(int(batch), largest), _SMALLEST_BATCH), self._random)
+        batch = max(min(int(batch), largest), _SMALLEST_BATCH)
+        size = min(forking.processes(), batch // _SMALLEST_SHARE)
+        return round(batch / size), size
 
     def _run(self, learner: Learner, recipe: Recipe, share: float) -> Checkpoint:
         """The best of its checks, which begin once exploring has faded."""
-        cost = learner.design.update_cost(learner.batch)
+        cost = learner.design.update_cost(math.prod(self._sharing(learner.design)))
         checking = _CHECKS * len(self._seeds) * learner.design.episode_cost()
         count = max(int((share * self._work - checking) / cost), _CHECKS)
-        due = set((np.linspace(recipe.fade, 1, _CHECKS) * (count - 1)).round().tolist())
+        due = np.unique((np.linspace(recipe.fade, 1, _CHECKS) * (count - 1)).round())
         checked, start = list[Checkpoint](), snapshot(learner.network)
         learner.drop_episodes()
-        for update in range(count):
-            is_sound = learner.update(recipe, update / count)
-            self._effort.spend(cost)
-            self.steps += recipes.WINDOW * learner.batch
-            if not is_sound:
+        for progress in np.split(np.arange(count) / count, due[:-1].astype(int) + 1):
+            if not self._update(learner, recipe, progress.tolist(), cost):
                 break
-            if update in due:
-                checked.insert(0, self._check(learner))
-                learner.drop_episodes()
-                if len(checked) > 2 and self._are_level(checked[0], checked[2]):
-                    break
+            checked.insert(0, self._check(learner))
+            learner.drop_episodes()
+            if len(checked) > 2 and self._are_level(checked[0], checked[2]):
+                break
         if not checked:
             _restore(learner, start)
         return _best(checked or [self._check(learner)])._replace(began=recipe)
 
+    def _update(self, learner: Learner, recipe: Recipe, progress: list[float], cost: float) -> bool:
+        """Once for each entry of `progress`. It returns whether the numbers stayed finite.
+
+        Each process learns from its own episodes, and they often take the mean of their weights
+        (Stich, 2019). That cancels noise by which Adam has divided, so the rate makes up for it.
+        """
+        size = self._sharing(learner.design)[1]
+        recipe, apart = recipe._replace(rate=recipe.rate * size**0.5), _APART if size > 1 else 1
+
+        def work(crew: forking.Crew) -> bool:
+            if crew.rank:
+                learner.reseed(np.random.default_rng([crew.rank, draw_seed(self._random)]))
+            for first in range(0, len(progress), apart):
+                some = progress[first : first + apart]
+                soundness = np.array(float(all(learner.update(recipe, each) for each in some)))
+                crew.average([soundness, *learner.shared_arrays()])
+                if crew.rank == 0:
+                    self._effort.spend(cost * len(some))
+                    self.steps += recipes.WINDOW * learner.batch * size * len(some)
+                if soundness < 1:
+                    return False
+            return True
+
+        return forking.together(work, size)
+
     def _check(self, learner: Learner, draws: bool = False) -> Checkpoint:
-        design, network, returns = learner.design, snapshot(learner.network, draws), []
+        design, network = learner.design, snapshot(learner.network, draws)
         size = max(_MOST_ROWS // 4 // network.links.n_units, 1)
-        for first in range(0, len(self._seeds), size):
-            seeds, random = self._seeds[first:][:size], self._random if draws else None
-            some, steps = returns_of(design.runtime, network, seeds, random)
-            self._effort.spend(steps * (design.acting_cost() + design.step_cost))
-            returns.append(some)
+        size = min(size, math.ceil(len(self._seeds) / forking.processes()))
+        random = self._random if draws else None
+        play = functools.partial(returns_of, design.runtime, network, random=random)
+        batches = np.split(self._seeds, range(size, len(self._seeds), size))
+        returns, steps = zip(*forking.shared_out(play, batches), strict=True)
+        self._effort.spend(sum(steps) * (design.acting_cost() + design.step_cost))
         return Checkpoint(network, np.concatenate(returns), learner, learner.appraiser())
 
     def _are_level(self, one: Checkpoint, other: Checkpoint) -> bool:
