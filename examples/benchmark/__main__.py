@@ -14,6 +14,7 @@ import warnings
 import environments
 import footprint
 import gradients
+import learning
 import peer
 import rddl
 import release
@@ -33,8 +34,10 @@ SECTIONS = {
     "vector": speed.vector_environment,
     "supersuit": environments.vector_against_supersuit,
     "rddl": rddl.steps_against_pyrddlgym,
+    "rddl-jax": rddl.steps_against_jax,
     "rddl-load": rddl.load_times,
     "gradients": gradients.against_libraries,
+    "learning": learning.against_recurrent_ppo,
     "overhead": speed.overhead,
     "limits": footprint.time_limits,
     "memory": footprint.memory,

@@ -1,4 +1,4 @@
-"""The CPU time until a policy reaches a fixed score: `auto`'s learner, and sb3-contrib's RecurrentPPO.
+"""The CPU time to reach a fixed score: `auto`'s learner, and sb3-contrib's RecurrentPPO.
 
 Our learner plans its run by its budget, so it starts afresh with larger budgets, and the first run
 that reaches the score counts. RecurrentPPO trains on, and its first checkpoint that does counts.
@@ -21,7 +21,7 @@ from mpomdp_agents.auto.learned import proposing
 from mpomdp_agents.auto.learned.window import returns_of
 from mpomdp_agents.auto.request import Request
 
-EPISODES, GROWTH, PATIENCE = 500, 1.3, 150  # The last is in seconds.
+EPISODES, GROWTH, PATIENCE = 500, 1.3, 60  # The last is in seconds.
 
 
 class Problem(NamedTuple):
@@ -40,9 +40,11 @@ class Problem(NamedTuple):
 
 
 PROBLEMS = {
-    "Fence 4": Problem("Fence-4", {}, 25, False, 3e-3, 4, 64),
-    "FFG 8 with rare fires": Problem("FFG-8-rare", {}, -29, True, 3e-3, 4, 16),
-    "MARS 2": Problem("MARS-5x5-2", {"mask": False}, 22, False, 3e-3, 4, 64),
+    "Fence 4": Problem("Fence-4", {}, 30, False, 2e-2, 1, 64),
+    "FFG 8 with rare fires": Problem("FFG-8-rare", {}, -28, True, 2e-2, 1, 16),
+    "CaptureTarget 2": Problem(
+        "CaptureTarget", {"n_agents": 2, "size": 4}, 0.6, False, 5e-3, 2, 64
+    ),
 }
 
 

@@ -92,6 +92,59 @@ def steps_against_pyrddlgym(repeats: int) -> Rows:
         )
 
 
+def _jax_contender(domain: str, instance: str, batch: int):
+    """Its own compiled step, mapped over the batch. Its values stay in JAX's arrays."""
+    import jax
+    import pyRDDLGym
+    from pyRDDLGym_jax.core.compiler import JaxRDDLCompiler
+
+    env = pyRDDLGym.make(domain, instance)
+    compiler = JaxRDDLCompiler(env.model)
+    compiler.compile()
+    transition, settings = compiler.compile_transition(), compiler.model_aux["params"]
+    start, constants = compiler.split_fluent_nonfluent(compiler.init_values)
+
+    @jax.jit
+    def step(key, actions, values):
+        keys = jax.random.split(key, batch + 1)
+        mapped = jax.vmap(lambda *own: transition(*own, constants, settings)[:2])
+        values, log = mapped(keys[1:], actions, values)
+        return keys[0], values, log["reward"]
+
+    def batched(values):
+        return {name: jax.numpy.stack([jax.numpy.asarray(v)] * batch) for name, v in values.items()}
+
+    # The time of such code does not depend on the actions.
+    actions = batched({name: start[name] for name in env.model.action_fluents})
+    first = step(jax.random.key(0), actions, batched(start))
+
+    def seconds() -> float:
+        (key, values, _), started = first, time.process_time()
+        for _ in range(env.horizon):
+            key, values, rewards = step(key, actions, values)
+        rewards.block_until_ready()
+        return (time.process_time() - started) / (batch * env.horizon)
+
+    return seconds
+
+
+def steps_against_jax(repeats: int) -> Rows:
+    if importlib.util.find_spec("pyRDDLGym_jax") is None:
+        return
+    batch = sized(1024, 4)
+    for name, (domain, instance) in problems().items():
+        env = mpomdp_envs.load(domain, instance=instance)
+        with contextlib.redirect_stdout(io.StringIO()):
+            other = _jax_contender(domain, instance, batch)
+        own = functools.partial(_batch_seconds, env, _random_script(env, batch))
+        ours, theirs = medians(repeats, own, other)
+        yield (
+            f"Batch stepping against pyRDDLGym-jax, {name}",
+            f"{theirs / ours:.1f} times",
+            f"{ours * 1e9:.0f} against {theirs * 1e9:.0f} ns a step, batches of {batch:,}",
+        )
+
+
 def _child_seconds(files: tuple[str, str], cache: str) -> float:
     def used() -> float:
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])

@@ -69,6 +69,7 @@ EXPLORING = Recipe(
 )
 # For small gains that come late, or only if several agents share a cost.
 PATIENT = PLAIN._replace(horizon=(50, 100), entropy=(0.2, 0.02), lockstep=0.7, trace=0.8)
+BRISK = PLAIN._replace(rate=3e-3)  # for a few hundred updates
 POLISHING = Recipe(
     rate=1e-3, hold=0.1, horizon=(30, 100), entropy=(0.08, 0.015), barrier=0.02, restarts=0.2
 )

@@ -15,7 +15,7 @@ import numpy as np
 
 from mpomdp_agents.auto import forking
 from mpomdp_agents.auto.baselines import make_baselines
-from mpomdp_agents.auto.effort import Effort, UnfitError
+from mpomdp_agents.auto.effort import SECOND, Effort, UnfitError
 from mpomdp_agents.auto.learned import recipe as recipes
 from mpomdp_agents.auto.learned.critic import Appraiser
 from mpomdp_agents.auto.learned.design import Design
@@ -28,6 +28,7 @@ from mpomdp_envs.compiled import Floats
 from mpomdp_envs.compiled.rng import draw_seed, mix
 
 _FEWEST_UPDATES = 150  # in all. With fewer, a network is still little better than random play.
+_BRIEF_WORK = 1.4 * SECOND  # Less is too little to divide among several runs.
 _PLAIN_SHARE, _FRESH_SHARE = 0.2, 0.64  # of the work: a plain run, and all runs but the polishing
 _PATIENT_SHARE, _CONSTANT_SHARE = 0.16, 0.01
 _CHECKS = 4  # in a run
@@ -71,6 +72,9 @@ class Trainer:
         return _FEWEST_UPDATES * design.update_cost(_SMALLEST_BATCH) + checks <= self._work
 
     def train(self) -> Checkpoint:
+        if self._work < _BRIEF_WORK and self._designs[0].runtime.model.guide is None:
+            # Weights that agents share, which come last, learn soonest.
+            return self._run(self._learner(self._designs[-1]), recipes.BRISK, 1)
         learners = [self._learner(design) for design in self._designs]
         self._untrained = self._check(learners[0], draws=True).returns.mean()
         share = _PLAIN_SHARE / len(learners) ** 0.5
