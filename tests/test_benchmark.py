@@ -55,6 +55,18 @@ def test_a_short_run_against_pytorch():
     assert "PyTorch" in run_short("gradients")[0][0]
 
 
+@pytest.mark.learners
+def test_a_short_run_against_recurrent_ppo():
+    pytest.importorskip("sb3_contrib")
+    assert all(float(result.split()[0]) > 0 for _, result, _ in run_short("learning"))
+
+
+@pytest.mark.extras  # For its time.
+def test_a_short_run_of_preparing():
+    (_, ratio, _), (_, seconds, memory) = run_short("prepare-cores", "prepare-growth")
+    assert float(ratio.split()[0]) > 0 and seconds.endswith(" s") and memory.endswith(" MB")
+
+
 def test_a_short_run_against_the_last_release():
     if subprocess.run(["git", "-C", ROOT, "cat-file", "-e", "88f4873"]).returncode:
         pytest.skip("it needs the project's git history")

@@ -1,8 +1,9 @@
 """Measure mpomdp's speed and memory: `python examples/benchmark [SECTION ...]`.
 
 Run it on an idle machine. The `peer` and `supersuit` sections need `pip install '.[benchmark]'`,
-the two for RDDL need `pip install '.[rddl]'`, and `release` needs the project's git history.
-`gradients` compares with PyTorch, and with JAX and Optax, where they are installed.
+those for RDDL need `pip install '.[rddl]'`, and `release` needs the project's git history.
+`learning` needs `pip install '.[sb3]'`. `gradients` compares with PyTorch, and with JAX and Optax,
+and `rddl-jax` with pyRDDLGym-jax, where they are installed.
 `small_problems.py` is a script of its own.
 """
 
@@ -16,6 +17,7 @@ import footprint
 import gradients
 import learning
 import peer
+import preparing
 import rddl
 import release
 import result_files
@@ -38,6 +40,8 @@ SECTIONS = {
     "rddl-load": rddl.load_times,
     "gradients": gradients.against_libraries,
     "learning": learning.against_recurrent_ppo,
+    "prepare-cores": preparing.two_cores,
+    "prepare-growth": preparing.growth,
     "overhead": speed.overhead,
     "limits": footprint.time_limits,
     "memory": footprint.memory,

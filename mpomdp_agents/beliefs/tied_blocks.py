@@ -48,25 +48,32 @@ class TiedBlocks:
         logs = log_likelihood(states)
         if logs.min() == logs.max():
             return bool(logs[0] > -np.inf)
-        sources, prior = resampled_rows(logs, len(states), random), states.copy()
-        relevant = np.array(blocks, np.intp)
+        sources, relevant = resampled_rows(logs, len(states), random), np.array(blocks, np.intp)
         if len(relevant) > 1:
-            relevant = self._relevant(relevant, prior[sources], prior, log_likelihood, random)
+            relevant = self._relevant(relevant, states, sources, log_likelihood, random)
         labels = np.unique(self.labels[relevant])
-        entries = np.isin(self.labels[self._block_of], labels)
-        states[:, entries] = prior[sources][:, entries]
+        with_partners = np.flatnonzero(np.isin(self.labels, labels))
+        # Only these entries are copied, or an update would grow with the square of the team.
+        entries = self._entries_of(with_partners)
+        prior = states[:, entries]
+        states[:, entries] = prior[sources]
         if len(labels) > 1 and effective_size(logs) < _COLLAPSED * len(states):
             for label in random.permutation(labels):
-                entries = self.labels[self._block_of] == label
-                _move(states, entries, prior[:, entries], log_likelihood, random)
-        self._tie(relevant, np.flatnonzero(np.isin(self.labels, labels)))
+                own = self.labels[self._block_of[entries]] == label
+                _move(states, entries[own], prior[:, own], log_likelihood, random)
+        self._tie(relevant, with_partners)
         return True
+
+    def _entries_of(self, blocks: _Blocks) -> NDArray[np.intp]:
+        is_listed = np.zeros(len(self.labels), np.bool_)
+        is_listed[blocks] = True
+        return np.flatnonzero(is_listed[self._block_of])
 
     def _relevant(
         self,
         blocks: _Blocks,
-        posterior: IntMatrix,
-        prior: IntMatrix,
+        states: IntMatrix,
+        sources: NDArray[np.intp],
         log_likelihood: LogLikelihood,
         random: np.random.Generator,
     ) -> _Blocks:
@@ -74,19 +81,24 @@ class TiedBlocks:
 
         A sensor may be able to read any block, but where it is now it reads only a few.
         """
-        logs, donors, others = log_likelihood(posterior), random.permutation(prior), blocks
+        entries, others = self._entries_of(blocks), blocks
+        prior, block_of = states[:, entries], self._block_of[entries]
+        posterior, donors = prior[sources], random.permutation(prior)
+        logs = _with_values(states, entries, posterior, log_likelihood)
         while len(others):
-            mixed = np.where(np.isin(self._block_of, others), donors, posterior)
-            changed = np.flatnonzero(log_likelihood(mixed) != logs)
+            mixed = np.where(np.isin(block_of, others), donors, posterior)
+            changed = np.flatnonzero(_with_values(states, entries, mixed, log_likelihood) != logs)
             if len(changed) == 0:
                 break
             # Swap the blocks one after another, and see at which the likelihood changes.
             turns = np.full(len(self.labels), len(others))
             turns[others] = np.arange(len(others))
-            swapped = turns[self._block_of] < np.arange(len(others) + 1)[:, None]
+            swapped = turns[block_of] < np.arange(len(others) + 1)[:, None]
             matters = np.zeros(len(others), np.bool_)
             for row in changed[:_TRACED_ROWS]:
-                path = log_likelihood(np.where(swapped, donors[row], posterior[row]))
+                steps = np.tile(states[row], (len(swapped), 1))
+                steps[:, entries] = np.where(swapped, donors[row], posterior[row])
+                path = log_likelihood(steps)
                 matters |= path[1:] != path[:-1]
             if not matters.any():  # The likelihood is not a function of its arguments.
                 return blocks
@@ -101,9 +113,21 @@ class TiedBlocks:
                 return
 
 
+def _with_values(
+    states: IntMatrix, entries: NDArray[np.intp], values: IntMatrix, log_likelihood: LogLikelihood
+) -> Floats:
+    """The log-likelihoods that the states would have with these values."""
+    held = states[:, entries]
+    try:
+        states[:, entries] = values
+        return log_likelihood(states)
+    finally:
+        states[:, entries] = held
+
+
 def _move(
     states: IntMatrix,
-    entries: NDArray[np.bool_],
+    entries: NDArray[np.intp],
     prior: IntMatrix,
     log_likelihood: LogLikelihood,
     random: np.random.Generator,
@@ -117,9 +141,10 @@ def _move(
     if len(values) > _MAX_CANDIDATES:
         draws = random.integers(len(prior), size=(_MAX_CANDIDATES - 1, len(prior)))
         candidates, offsets = [states[:, entries], *prior[draws]], np.zeros(_MAX_CANDIDATES)
-    trial, highest = states.copy(), np.full(len(states), -np.inf)
+    best, highest = states[:, entries], np.full(len(states), -np.inf)
     for candidate, offset in zip(candidates, offsets, strict=True):
-        trial[:, entries] = candidate
-        scores = log_likelihood(trial) + offset + random.gumbel(size=len(states))
-        better = scores > highest
-        states[better], highest[better] = trial[better], scores[better]
+        scores = _with_values(states, entries, candidate, log_likelihood) + offset
+        scores += random.gumbel(size=len(states))
+        best = np.where((scores > highest)[:, None], candidate, best)
+        highest = np.maximum(scores, highest)
+    states[:, entries] = best

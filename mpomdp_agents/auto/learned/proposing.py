@@ -23,6 +23,7 @@ _WORK, _PYTHON_WORK = 14 * SECOND, 72 * SECOND  # besides what the other methods
 _LEAST_WORK = 0.5 * SECOND  # Compiling the learner takes several seconds.
 _SAMPLE_SHARE, _TRIAL_SHARE = 0.02, 0.25
 _FEWEST_TO_SHARE, _MOST_IN_ONE_UNIT = 6, 32  # agents. In between, both designs are tried.
+_MOST_AGENTS = 2000  # Sharing out the credit takes a number for each pair of them.
 _FEWEST_SIMULATIONS = 40  # for each other action of each agent. With fewer, a search only errs.
 _MARGIN = 0.75  # standard errors. Where rewards are sparse, the critic can mislead a search.
 
@@ -49,6 +50,8 @@ def learn(request: Request, effort: Effort, divide: _Divide) -> tuple[Learned, A
     """The best network for any of the ways to `divide` the team, its critic, and a note."""
     if effort.left < _LEAST_WORK:
         raise UnfitError("there is too little work to train a network")
+    if request.model.n_agents > _MOST_AGENTS:
+        raise UnfitError(f"the team has more than {_MOST_AGENTS:,} agents")
     runtime, max_cycles, random = request.runtime, request.max_cycles, request.random
     # More threads only slow such small products down, and would change their rounding.
     with threadpoolctl.threadpool_limits(1, "blas"):

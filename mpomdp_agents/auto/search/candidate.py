@@ -10,10 +10,13 @@ from mpomdp_agents.auto.effort import step_cost
 from mpomdp_agents.auto.search.building import Tuning, build_search
 from mpomdp_agents.auto.trial import Entrant
 from mpomdp_agents.policies.planning import PlanningPolicy
-from mpomdp_envs.model import Model
+from mpomdp_envs.model import SEVERAL, Model
 
 # The work of a decision, as measured. A simulated step needs none of `step_cost`'s tallying.
 _SIMULATED_SHARE, _WORK_PER_RACE, _WORK_PER_TERM = 0.7, 400_000, 20
+# For each agent whose observation can tie blocks, and for each particle in that. A small team's are
+# left out, so that its contest keeps its episodes.
+_WORK_PER_TIE, _TIE_WORK, _FREE_TIES = 300_000, 400, 16
 # However short the allowance. With less, a search says little about the full one.
 _FEWEST_SIMULATIONS, _FEWEST_PARTICLES, _ENOUGH_PARTICLES = 60, 200, 1000
 
@@ -68,4 +71,7 @@ def counted(policy: PlanningPolicy, guide_cost: float = 0.0) -> Entrant:
     races = 1 if settings.local_credit else model.n_agents
     tallying = _WORK_PER_TERM * len(model.reward_terms) / settings.depth
     deciding = _WORK_PER_RACE * (1 + races) + settings.particles * step
+    if settings.block_filter:
+        n_tying = int((model.observed_block == SEVERAL).any(axis=1).sum())
+        deciding += max(n_tying - _FREE_TIES, 0) * (_WORK_PER_TIE + _TIE_WORK * settings.particles)
     return Entrant(policy, deciding, _SIMULATED_SHARE * step + tallying + guide_cost)
