@@ -35,7 +35,7 @@ SHARED = {
 
 
 def _prepare(problem: str, options: dict, effort: float, threads: int) -> tuple[float, float, str]:
-    """Its seconds, the process's peak megabytes, and the method."""
+    """Its seconds, the process's peak megabytes, and after a full effort its best guide's score."""
     warnings.simplefilter("ignore", mpomdp_agents.UnprovenWarning)
     if problem.endswith(".py"):
         env = mpomdp_envs.make(runpy.run_path(str(EXAMPLES / problem))["build"](**options))
@@ -43,9 +43,14 @@ def _prepare(problem: str, options: dict, effort: float, threads: int) -> tuple[
         env = mpomdp_envs.make(problem, **options)
     env = mpomdp_envs.make(dataclasses.replace(env.model, guide=None))
     started = time.perf_counter()
-    policy = mpomdp_agents.make("auto", env, prepare=sized(effort, 0.01), threads=threads)
-    seconds = time.perf_counter() - started
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000, policy.method
+    given = {"prepare": sized(effort, 0.01), "threads": threads}
+    mpomdp_agents.make("auto", env, **given)
+    seconds, score = time.perf_counter() - started, ""
+    if given["prepare"] == 1:
+        guide = mpomdp_agents.make("auto-guide", env, seed=0, **given)
+        result = mpomdp_agents.evaluate(env, lambda _: guide, episodes=500, progress=False)
+        score = f"{guide.method} earns {result.mean:.1f} ± {result.ci:.1f}"
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000, score
 
 
 class Preparer:
@@ -77,11 +82,11 @@ def two_cores(repeats: int) -> Rows:
     with Preparer() as prepare:
         for title, problem in sized(SHARED, dict([*SHARED.items()][:1])).items():
             prepare(*problem, 0.06, 1)  # It compiles.
-            (one, _, method), (two, _, other) = (prepare(*problem, 1, n) for n in (1, 2))
+            (one, _, score), (two, _, other) = (prepare(*problem, 1, n) for n in (1, 2))
             yield (
                 f"Preparing with `threads=2`, {title}",
                 f"{one / two:.2f} times faster",
-                f"{two:.0f} s for {other} against {one:.0f} s for {method}",
+                f"{two:.0f} s against {one:.0f} s; {other} against {score}",
             )
 
 
