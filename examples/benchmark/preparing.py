@@ -79,13 +79,22 @@ def _use(cache: str) -> None:
 
 
 def two_cores(repeats: int) -> Rows:
-    with Preparer() as prepare:
-        for title, problem in sized(SHARED, dict([*SHARED.items()][:1])).items():
-            prepare(*problem, 0.06, 1)  # It compiles.
+    """Two separate preparations at once show how much the machine's second core is worth."""
+    with (
+        Preparer() as prepare,
+        Preparer() as beside,
+        concurrent.futures.ThreadPoolExecutor() as pool,
+    ):
+        for title, problem in [*SHARED.items()][: sized(None, 1)]:
+
+            def both(effort: float, problem=problem) -> float:
+                return max(pool.map(lambda each: each(*problem, effort, 1)[0], (prepare, beside)))
+
+            both(0.06)  # It compiles.
             (one, _, score), (two, _, other) = (prepare(*problem, 1, n) for n in (1, 2))
             yield (
                 f"Preparing with `threads=2`, {title}",
-                f"{one / two:.2f} times faster",
+                f"{one / two:.2f} times faster, of {2 * one / both(1):.2f} that the machine gives",
                 f"{two:.0f} s against {one:.0f} s; {other} against {score}",
             )
 
