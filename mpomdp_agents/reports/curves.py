@@ -26,9 +26,14 @@ def styles_of(panels: Sequence[Panel], metric: str) -> dict[str, Style]:
     return {
         label: style._replace(linestyle="-")
         if label in learners
-        else style._replace(marker="", linestyle=_LEVEL_DASHES)
+        else style._replace(marker="", linestyle=_dashes_of(style))
         for label, style in styles_for(learners | others).items()
     }
+
+
+def _dashes_of(style: Style) -> Any:
+    """The references' colours are alike, so each keeps its own dashes."""
+    return _LEVEL_DASHES if isinstance(style.linestyle, str) else style.linestyle
 
 
 def draw_panel(
@@ -54,7 +59,11 @@ def draw_panel(
             axes.plot(list(curve), means, **style._asdict(), **sparse)
             axes.fill_between(list(curve), lows, highs, color=style.color, alpha=0.15, linewidth=0)
     for label, level in _levels(panel, metric).items():
-        look = {"color": styles[label].color, "linestyle": _LEVEL_DASHES, "linewidth": 0.9}
+        look = {
+            "color": styles[label].color,
+            "linestyle": _dashes_of(styles[label]),
+            "linewidth": 0.9,
+        }
         axes.axhline(level, label=label, zorder=1.5, **look)
     axes.set_xlim(0, axes.get_xlim()[1])
     for reference in references:
