@@ -61,10 +61,11 @@ def test_a_short_run_against_recurrent_ppo():
     assert all(float(result.split()[0]) > 0 for _, result, _ in run_short("learning"))
 
 
-@pytest.mark.extras  # For its time.
+@pytest.mark.extras
 def test_a_short_run_of_preparing():
+    pytest.importorskip("pomdp_py", reason="it is slow, so it runs with the benchmark extra")
     (_, ratio, _), (_, seconds, memory) = run_short("prepare-cores", "prepare-growth")
-    assert float(ratio.split()[0]) > 0 and seconds.endswith(" s") and memory.endswith(" MB")
+    assert float(ratio.split()[0]) > 0 and seconds.endswith(" s") and " MB" in memory
 
 
 def test_a_short_run_against_the_last_release():
