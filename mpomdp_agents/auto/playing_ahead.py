@@ -24,14 +24,17 @@ class Episode(NamedTuple):
     own_seed: int
 
 
+class _Played(NamedTuple):
+    total: float
+    costs: list[float]  # of each step
+
+
 class Episodes:
     def __init__(self, play: Callable[..., float]) -> None:
         """`play` takes an episode's fields, and then an effort."""
         self._play, self._spent = play, 0.0
         self._costs: dict[Hashable, float] = {}  # of each one's last episode
-        self._ready: dict[
-            Episode, tuple[float, list[float]]
-        ] = {}  # its return, and each step's work
+        self._ready: dict[Episode, _Played] = {}
 
     def play_first(self, queue: Iterator[Episode], effort: Effort) -> float:
         """The return of the first in the `queue`. The others will probably be wanted next."""
@@ -67,9 +70,9 @@ class Episodes:
         pairs = zip(itertools.chain(*shares), itertools.chain(*played), strict=True)
         # One that broke off may get more work when its turn comes.
         self._ready |= {
-            episode: found for episode, found in pairs if sum(found[1]) <= work + SECOND
+            episode: found for episode, found in pairs if sum(found.costs) <= work + SECOND
         }
 
-    def _record(self, episode: Episode, work: float) -> tuple[float, list[float]]:
+    def _record(self, episode: Episode, work: float) -> _Played:
         costs: list[float] = []
-        return self._play(*episode, Effort(work, costs.append)), costs
+        return _Played(self._play(*episode, Effort(work, costs.append)), costs)

@@ -5,10 +5,8 @@ and it can start from the best fixed sequence. That wins where rewards are rare 
 """
 
 import dataclasses
-from typing import Annotated
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mpomdp_agents.auto.candidates import MadeGuide
 from mpomdp_agents.auto.effort import UnfitError
@@ -16,10 +14,9 @@ from mpomdp_agents.auto.learned.network import NO_ACTION
 from mpomdp_agents.policies.base import Policy
 from mpomdp_envs.compiled import BoolMatrix, FloatMatrix, IntMatrix, Ints, Struct
 from mpomdp_envs.compiled.functions import compiled
-from mpomdp_envs.compiled.structs import ArrayOf
+from mpomdp_envs.compiled.structs import FloatCube
 from mpomdp_envs.model import Model
 
-FloatCube = Annotated[NDArray[np.float64], ArrayOf(np.float64, 3)]
 N_TABLES = 3
 _MOST_WEIGHTS = 2**18
 
@@ -40,10 +37,8 @@ def new_tables(model: Model, n_steps: int) -> Tables:
     if model.has_real_observations:
         raise UnfitError("the model has real-valued observations, which no table can list")
     sizes = np.maximum(model.observation_limits, 1)
-    count, (n_agents, n_actions) = (
-        sizes.prod(axis=1, dtype=float).max(),
-        model.existing_actions.shape,
-    )
+    count = sizes.prod(axis=1, dtype=float).max()
+    n_agents, n_actions = model.existing_actions.shape
     n_rows = n_steps + count * (2 + n_actions)
     if n_agents * n_rows * n_actions > _MOST_WEIGHTS:
         raise UnfitError(f"its tables would have more than {_MOST_WEIGHTS:,} entries")

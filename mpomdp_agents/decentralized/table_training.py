@@ -10,12 +10,12 @@ import numpy as np
 from mpomdp_agents.auto.effort import WORK_PER_CALL, Effort, UnfitError, step_cost
 from mpomdp_agents.auto.learned.network import NO_ACTION
 from mpomdp_agents.auto.trial import fresh_seeds, seed_of_step, steps_that_count
-from mpomdp_agents.decentralized.table import N_TABLES, FloatCube, Tables, new_tables, weigh
+from mpomdp_agents.decentralized.table import N_TABLES, Tables, new_tables, weigh
 from mpomdp_agents.open_loop.playing import Space, new_space
 from mpomdp_envs.compiled import FloatMatrix, Floats, IntMatrix, Rng, Struct
 from mpomdp_envs.compiled.functions import compiled
 from mpomdp_envs.compiled.rng import draw_seed
-from mpomdp_envs.compiled.structs import IntCube, Longs
+from mpomdp_envs.compiled.structs import FloatCube, IntCube, Longs
 from mpomdp_envs.model import Model
 from mpomdp_envs.runtime import Runtime, calls
 from mpomdp_envs.runtime.calls import Rules

@@ -43,6 +43,7 @@ LongMatrix = Annotated[NDArray[np.int64], ArrayOf(np.int64, 2)]
 FloatMatrix = Annotated[NDArray[np.float64], ArrayOf(np.float64, 2)]
 IntCube = Annotated[NDArray[np.int32], ArrayOf(np.int32, 3)]
 LongCube = Annotated[NDArray[np.int64], ArrayOf(np.int64, 3)]
+FloatCube = Annotated[NDArray[np.float64], ArrayOf(np.float64, 3)]
 
 
 def scratch(shape: int | tuple[int, ...], dtype: DTypeLike = np.int32) -> NDArray[Any]:

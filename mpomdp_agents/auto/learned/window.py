@@ -15,12 +15,11 @@ from mpomdp_agents.auto.trial import seed_of_step, steps_that_count
 from mpomdp_envs.compiled import FloatMatrix, Floats, IntMatrix, Outcome, Rng, Struct
 from mpomdp_envs.compiled.functions import compiled, compiled_apart, compiled_view
 from mpomdp_envs.compiled.rng import mix
-from mpomdp_envs.compiled.structs import ArrayOf, Bools, IntCube, Longs
+from mpomdp_envs.compiled.structs import ArrayOf, Bools, FloatCube, IntCube, Longs
 from mpomdp_envs.runtime import Runtime, calls
 from mpomdp_envs.runtime.calls import Rules, copy, copy_rows
 
 _BoolCube = Annotated[NDArray[np.bool_], ArrayOf(np.bool_, 3)]
-_FloatCube = Annotated[NDArray[np.float64], ArrayOf(np.float64, 3)]
 
 
 class Moments(Struct):
@@ -59,7 +58,7 @@ class Window(Struct):
     hidden: Cube
     logits: Cube  # [row, agent, action], as are the next two
     allowed: _BoolCube
-    chances: _FloatCube  # It has one spare agent.
+    chances: FloatCube  # It has one spare agent.
     noise: FloatMatrix  # [row, agent]: given
     drawn: IntMatrix  # [row, agent]: before any capacity made an agent give way
     lessons: IntMatrix  # [row, agent]: what the model's guide would play
